@@ -1,0 +1,43 @@
+//! Runs larder and its peers interleaved, and prints the ratios as Markdown tables.
+//! `docs/performance.md` has the method.
+
+mod builds;
+mod data;
+mod loads;
+mod measure;
+mod memory;
+mod peers;
+mod reads;
+
+use std::process::ExitCode;
+
+#[global_allocator]
+static ALLOCATOR: memory::Counting = memory::Counting;
+
+/// Each suite, and whether it runs when none is named.
+const SUITES: &[(&str, fn(), bool)] = &[
+    ("snapshot", reads::snapshot, true),
+    ("reader", reads::reader, true),
+    ("owned", reads::owned, true),
+    ("build", builds::build, true),
+    ("delta", builds::delta, true),
+    ("churn", builds::churn, true),
+    ("sql", loads::sql, true),
+    ("scale", builds::scale, false),
+];
+
+fn main() -> ExitCode {
+    let wanted: Vec<String> = std::env::args().skip(1).collect();
+    if let Some(unknown) = wanted.iter().find(|name| SUITES.iter().all(|suite| suite.0 != *name)) {
+        let names: Vec<_> = SUITES.iter().map(|suite| suite.0).collect();
+        eprintln!("no suite `{unknown}`; the suites are {}", names.join(", "));
+        return ExitCode::from(2);
+    }
+    for &(name, run, by_default) in SUITES {
+        if wanted.iter().any(|wanted| wanted == name) || (wanted.is_empty() && by_default) {
+            println!("\n## {name}\n");
+            run();
+        }
+    }
+    ExitCode::SUCCESS
+}

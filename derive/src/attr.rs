@@ -1,0 +1,184 @@
+//! Parses `#[cache(…)]` attributes, without yet asking whether they make sense.
+
+use proc_macro2::{Span, TokenTree};
+use syn::ext::IdentExt;
+use syn::meta::ParseNestedMeta;
+use syn::parse::{Parse, ParseStream};
+use syn::spanned::Spanned;
+use syn::{Attribute, Error, Ident, LitStr, Meta, Path, Result, Token, Type, parenthesized, token};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Primary,
+    Unique,
+    Collection,
+    Ordered,
+}
+
+impl Kind {
+    const ALL: [Self; 4] = [Self::Primary, Self::Unique, Self::Collection, Self::Ordered];
+
+    pub fn word(self) -> &'static str {
+        match self {
+            Self::Primary => "primary",
+            Self::Unique => "key",
+            Self::Collection => "collection",
+            Self::Ordered => "ordered",
+        }
+    }
+}
+
+/// All `#[cache]` attributes of one struct or field.
+#[derive(Default)]
+pub struct Attrs {
+    pub keys: Vec<KeyAttr>,
+    pub ignore_case: Option<Span>,
+    pub krate: Option<Path>,
+}
+
+/// One `primary`, `key`, `collection` or `ordered`, with its options.
+pub struct KeyAttr {
+    pub kind: Kind,
+    pub span: Span,
+    pub name: Option<Ident>,
+    pub fields: Option<(Span, Vec<Ident>)>,
+    pub with: Option<Path>,
+    pub ty: Option<Type>,
+    pub order_by: Option<(Span, Vec<Sort>)>,
+    pub each: Option<Span>,
+    pub ignore_case: Option<Span>,
+}
+
+/// `field`, `asc(field)` or `desc(field)`.
+pub struct Sort {
+    pub field: Ident,
+    pub descending: bool,
+}
+
+impl Parse for Sort {
+    fn parse(input: ParseStream) -> Result<Self> {
+        let first: Ident = input.parse()?;
+        if !input.peek(token::Paren) {
+            return Ok(Self { field: first, descending: false });
+        }
+        if first != "desc" && first != "asc" {
+            return Err(Error::new(first.span(), "expected a field, or `desc(field)`"));
+        }
+        let inner;
+        parenthesized!(inner in input);
+        Ok(Self { field: inner.parse()?, descending: first == "desc" })
+    }
+}
+
+pub fn parse(attributes: &[Attribute]) -> Result<Attrs> {
+    let mut attrs = Attrs::default();
+    for attribute in attributes.iter().filter(|attribute| attribute.path().is_ident("cache")) {
+        if !matches!(&attribute.meta, Meta::List(list) if !list.tokens.is_empty()) {
+            return Err(Error::new_spanned(
+                attribute,
+                "say which kind of key, as in `#[cache(key)]`",
+            ));
+        }
+        attribute.parse_nested_meta(|meta| {
+            if let Some(kind) = Kind::ALL.into_iter().find(|kind| meta.path.is_ident(kind.word())) {
+                attrs.keys.push(key(kind, &meta)?);
+                Ok(())
+            } else if meta.path.is_ident("ignore_case") {
+                once(&mut attrs.ignore_case, meta.path.span(), &meta)
+            } else if meta.path.is_ident("crate") {
+                once(&mut attrs.krate, value(&meta, "crate = path::to::larder")?, &meta)
+            } else if meta.path.is_ident("order_by") || meta.path.is_ident("each") {
+                Err(Error::new(meta.path.span(), "this goes inside `collection(…)`"))
+            } else {
+                let expected =
+                    "expected `primary`, `key`, `collection`, `ordered` or `ignore_case`";
+                Err(Error::new(meta.path.span(), expected))
+            }
+        })?;
+    }
+    Ok(attrs)
+}
+
+fn key(kind: Kind, meta: &ParseNestedMeta) -> Result<KeyAttr> {
+    let mut key = KeyAttr {
+        kind,
+        span: meta.path.span(),
+        name: None,
+        fields: None,
+        with: None,
+        ty: None,
+        order_by: None,
+        each: None,
+        ignore_case: None,
+    };
+    if meta.input.peek(token::Paren) {
+        meta.parse_nested_meta(|option| key_option(&mut key, &option))?;
+    }
+    Ok(key)
+}
+
+fn key_option(key: &mut KeyAttr, meta: &ParseNestedMeta) -> Result<()> {
+    let span = meta.path.span();
+    match meta.path.get_ident().map(Ident::to_string).unwrap_or_default().as_str() {
+        "name" => once(&mut key.name, value(meta, "name = full_name")?, meta),
+        "with" => once(&mut key.with, value(meta, "with = Self::domain")?, meta),
+        "ty" => once(&mut key.ty, value(meta, "ty = &str")?, meta),
+        "fields" => once(&mut key.fields, (span, list(meta, "fields(first, last)")?), meta),
+        "order_by" => {
+            once(&mut key.order_by, (span, list(meta, "order_by(desc(price), title)")?), meta)
+        }
+        "each" => once(&mut key.each, span, meta),
+        "ignore_case" => once(&mut key.ignore_case, span, meta),
+        _ => Err(Error::new(
+            span,
+            "expected `name`, `fields`, `with`, `ty`, `order_by`, `each` or `ignore_case`",
+        )),
+    }
+}
+
+fn once<V>(place: &mut Option<V>, value: V, meta: &ParseNestedMeta) -> Result<()> {
+    match place.replace(value) {
+        Some(_) => Err(Error::new(meta.path.span(), "this is given twice; remove one")),
+        None => Ok(()),
+    }
+}
+
+fn value<V: Parse>(meta: &ParseNestedMeta, example: &str) -> Result<V> {
+    let input = meta.value().map_err(|_| meta.error(format!("give a value, as in `{example}`")))?;
+    if input.peek(LitStr) {
+        return Err(input.error(format!("write this without quotes, as in `{example}`")));
+    }
+    input.parse()
+}
+
+fn list<V: Parse>(meta: &ParseNestedMeta, example: &str) -> Result<Vec<V>> {
+    let missing = || Error::new(meta.path.span(), format!("list some fields, as in `{example}`"));
+    if !meta.input.peek(token::Paren) {
+        return Err(missing());
+    }
+    let inner;
+    parenthesized!(inner in meta.input);
+    let items = inner.parse_terminated(V::parse, Token![,])?;
+    if items.is_empty() { Err(missing()) } else { Ok(items.into_iter().collect()) }
+}
+
+/// The column that `sqlx::FromRow` reads a field from, if it reads it straight from one. Faults in
+/// `#[sqlx]` attributes are left for sqlx to report.
+pub fn sqlx_column(name: &Ident, attributes: &[Attribute]) -> Option<String> {
+    let mut column = Some(name.unraw().to_string());
+    let mut straight = true;
+    for attribute in attributes.iter().filter(|attribute| attribute.path().is_ident("sqlx")) {
+        let _ = attribute.parse_nested_meta(|meta| {
+            if meta.path.is_ident("rename") {
+                column = Some(meta.value()?.parse::<LitStr>()?.value());
+            } else if !meta.path.is_ident("default") {
+                straight = false;
+            }
+            while !meta.input.is_empty() && !meta.input.peek(Token![,]) {
+                meta.input.parse::<TokenTree>()?;
+            }
+            Ok(())
+        });
+    }
+    column.filter(|_| straight)
+}

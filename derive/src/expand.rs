@@ -1,0 +1,331 @@
+//! Emits a row's key definitions and constructors. All container logic is in the library.
+
+use proc_macro2::{Span, TokenStream};
+use quote::{ToTokens, format_ident, quote, quote_spanned};
+use syn::ext::IdentExt;
+use syn::spanned::Spanned;
+use syn::{Generics, Ident, parse_quote};
+
+use crate::ast::{Key, Part, Row};
+use crate::attr::Kind;
+use crate::types;
+
+pub fn row(row: &Row) -> TokenStream {
+    let (_, arguments, _) = row.input.generics.split_for_impl();
+    let (name, krate, turbofish) = (&row.input.ident, &row.krate, arguments.as_turbofish());
+    let emitter = Emitter { row, ty: quote!(#name #turbofish), lib: quote!(#krate::key) };
+    let generics = emitter.generics();
+    let (parameters, _, bounds) = generics.split_for_impl();
+    let Emitter { ty, lib, .. } = &emitter;
+
+    let keys =
+        || row.keys.iter().enumerate().map(|(slot, key)| (key, quote!(__LarderKey<#ty, #slot>)));
+    let definitions = keys().map(|(key, marker)| {
+        let (name, items) = emitter.definition(key);
+        quote!(#[automatically_derived] impl #parameters #lib::#name for #marker #bounds { #items })
+    });
+    let constructors = keys().map(|(key, marker)| emitter.constructor(key, &marker));
+    let listed = keys().map(|(key, marker)| match key.kind {
+        Kind::Primary => quote!(#lib::Key::primary::<#marker>()),
+        Kind::Unique => quote!(#lib::Key::unique::<#marker>()),
+        Kind::Collection => quote!(#lib::Key::collection::<#marker>()),
+        Kind::Ordered => quote!(#lib::Key::ordered::<#marker>()),
+    });
+    let fields = row.fields.iter().map(|field| {
+        let (name, ty) = (field.name.unraw().to_string(), field.ty);
+        let column = match &field.column {
+            Some(column) => quote!(::core::option::Option::Some(#column)),
+            None => quote!(::core::option::Option::None),
+        };
+        quote!(#lib::Field { name: #name, column: #column, type_name: ::core::any::type_name::<#ty> })
+    });
+    quote! {
+        const _: () = {
+            struct __LarderKey<Row, const SLOT: usize>(::core::marker::PhantomData<fn() -> Row>);
+
+            #(#definitions)*
+
+            #[automatically_derived]
+            impl #parameters #lib::Cached for #ty #bounds {
+                const KEYS: #lib::KeyManager<Self> = #lib::KeyManager::new(&[#(#listed),*]);
+                const FIELDS: &'static [#lib::Field] = &[#(#fields),*];
+            }
+
+            #[allow(dead_code, private_bounds, private_interfaces, clippy::too_many_arguments)]
+            impl #parameters #ty #bounds {
+                #(#constructors)*
+            }
+        };
+    }
+}
+
+struct Emitter<'a> {
+    row: &'a Row<'a>,
+    ty: TokenStream,
+    lib: TokenStream,
+}
+
+impl Emitter<'_> {
+    fn spelled(&self, tokens: impl ToTokens) -> TokenStream {
+        types::without_self(tokens.into_token_stream(), &self.ty)
+    }
+
+    /// Whether some key breaks ties on the primary key, which then must be `Ord`.
+    fn breaks_ties(&self) -> bool {
+        self.row.keys.iter().any(|key| matches!(key.kind, Kind::Collection | Kind::Ordered))
+    }
+
+    /// The struct's generics, with what its keys need of them.
+    fn generics(&self) -> Generics {
+        let mut generics = self.row.input.generics.clone();
+        if generics.params.is_empty() {
+            return generics;
+        }
+        let Self { ty, lib, .. } = self;
+        let shared = quote!(::core::marker::Send + ::core::marker::Sync + 'static);
+        let mut bounds = vec![quote!(#ty: ::core::clone::Clone + #shared)];
+        bounds.extend(generics.type_params().map(|parameter| {
+            let name = &parameter.ident;
+            quote!(#name: 'static)
+        }));
+        for key in &self.row.keys {
+            for part in &key.parts {
+                let (value, view) = (&part.value, self.view(part));
+                if part.ignore_case.is_some() {
+                    if !types::is_text(value) {
+                        bounds.push(quote!(#value: ::core::convert::AsRef<str>));
+                    }
+                } else if key.kind == Kind::Ordered {
+                    bounds.push(quote!(#view: ::core::cmp::PartialOrd));
+                } else {
+                    bounds.push(quote!(#view: #lib::KeyValue));
+                    if key.kind == Kind::Primary && self.breaks_ties() {
+                        bounds.push(quote!(#view: ::core::cmp::Ord));
+                    }
+                }
+            }
+            bounds.extend(key.order_by.iter().map(|sort| {
+                let ty = &sort.ty;
+                quote!(#ty: ::core::cmp::PartialOrd)
+            }));
+        }
+        let predicates = &mut generics.make_where_clause().predicates;
+        for bound in bounds.into_iter().map(|bound| self.spelled(bound)) {
+            predicates.push(parse_quote!(#bound));
+        }
+        generics
+    }
+
+    /// The type that a part is compared as.
+    fn view(&self, part: &Part) -> TokenStream {
+        match (part.ignore_case, types::borrowed(&part.value)) {
+            (Some(_), _) => quote!(str),
+            (None, Some(borrowed)) => self.spelled(borrowed),
+            (None, None) => self.spelled(&part.value),
+        }
+    }
+
+    /// An expression that borrows a part's declared value from `row`.
+    fn declared(&self, part: &Part, row: &Ident) -> TokenStream {
+        let name = &part.name;
+        match &part.function {
+            None => quote!(&#row.#name),
+            Some(function) => {
+                let (span, ty, function) =
+                    (function.span(), self.spelled(&part.declared), self.spelled(function));
+                quote_spanned!(span=> &::core::convert::identity::<#ty>(#function(#row)))
+            }
+        }
+    }
+
+    /// An expression that turns `value`, a reference to a part's value, into one to its view.
+    fn viewed(&self, part: &Part, value: TokenStream) -> TokenStream {
+        if part.ignore_case.is_some() && !types::is_text(&part.value) {
+            quote_spanned!(part.value.span()=> ::core::convert::AsRef::<str>::as_ref(#value))
+        } else {
+            let view = self.view(part);
+            quote!(::core::convert::identity::<&#view>(#value))
+        }
+    }
+
+    /// Statements that bind `into` to a part's value, or return `absent` if it is `None`.
+    fn bind(&self, part: &Part, into: &Ident, absent: TokenStream) -> TokenStream {
+        let declared = self.declared(part, &local("row"));
+        let unwrap = part.optional.then(
+            || quote!(let ::core::option::Option::Some(#into) = #into else { return #absent };),
+        );
+        // The borrow is outermost, so a computed value lives to the end of the block.
+        quote!(let #into = #declared; #unwrap)
+    }
+
+    /// The trait that defines a key, and its items.
+    fn definition(&self, key: &Key) -> (TokenStream, TokenStream) {
+        let (ty, name) = (&self.ty, key.name.unraw().to_string());
+        let common = quote!(type Row = #ty; const NAME: &'static str = #name;);
+        if key.kind == Kind::Ordered {
+            let items = self.ordered_items(&key.parts[0]);
+            (quote!(OrderedDef), quote!(#common #items))
+        } else {
+            let (items, order) = (self.hashed_items(key), self.order(key));
+            (quote!(KeyDef), quote!(#common #items #order))
+        }
+    }
+
+    fn hashed_items(&self, key: &Key) -> TokenStream {
+        let Self { ty, lib, .. } = self;
+        let (row, found) = (local("row"), local("found"));
+        let shape = tuple(key.parts.iter().map(|part| match part.ignore_case {
+            Some(_) => quote!(#lib::IgnoreCase),
+            None => {
+                let view = self.view(part);
+                quote!(#lib::Exact<#view>)
+            }
+        }));
+        let views = tuple(key.parts.iter().map(|part| {
+            let view = self.view(part);
+            quote!(&'__view #view)
+        }));
+        let values: Vec<_> = (0..key.parts.len()).map(|at| local(&format!("value{at}"))).collect();
+        let parts = || key.parts.iter().zip(&values);
+        let bindings = parts().map(|(part, value)| self.bind(part, value, quote!()));
+        let entry = tuple(parts().map(|(part, value)| self.viewed(part, quote!(#value))));
+        let mut report = quote!(#found(#entry););
+        if key.each.is_some() {
+            let list = &values[0];
+            let flatten = key.parts[0].optional_elements.then(|| quote!(.flatten()));
+            report = quote!(for #list in #list.iter()#flatten { #report });
+        }
+        let shape = quote_spanned!(key.parts[0].value.span()=> type Shape = #shape;);
+        quote! {
+            #shape
+            #[inline]
+            fn visit(#row: &#ty, mut #found: impl for<'__view> ::core::ops::FnMut(#views)) {
+                #(#bindings)*
+                #report
+            }
+        }
+    }
+
+    fn order(&self, key: &Key) -> Option<TokenStream> {
+        let Self { ty, lib, .. } = self;
+        let (a, b) = (local("a"), local("b"));
+        let steps: Vec<_> = if key.kind == Kind::Primary && self.breaks_ties() {
+            let step = |part: &Part| {
+                let [a, b] = [&a, &b].map(|row| self.viewed(part, self.declared(part, row)));
+                match part.ignore_case {
+                    Some(_) => quote!(#lib::IgnoreCase::compare(#a, #b)),
+                    None => quote_spanned!(part.value.span()=> ::core::cmp::Ord::cmp(#a, #b)),
+                }
+            };
+            key.parts.iter().map(step).collect()
+        } else {
+            let step = |sort: &crate::ast::Sort| {
+                let (field, [a, b]) =
+                    (&sort.field, if sort.descending { [&b, &a] } else { [&a, &b] });
+                quote_spanned!(field.span()=> #lib::ascending(&#a.#field, &#b.#field))
+            };
+            key.order_by.iter().map(step).collect()
+        };
+        let (first, rest) = steps.split_first()?;
+        Some(quote! {
+            const ORDER: ::core::option::Option<#lib::RowOrder<#ty>> =
+                ::core::option::Option::Some(|#a, #b| #first #(.then_with(|| #rest))*);
+        })
+    }
+
+    fn ordered_items(&self, part: &Part) -> TokenStream {
+        let Self { ty, lib, .. } = self;
+        let [row, read, value, a, b] = ["row", "read", "value", "a", "b"].map(local);
+        let (view, viewed) = (self.view(part), self.viewed(part, quote!(#value)));
+        let binding = self.bind(part, &value, quote!(::core::option::Option::None));
+        let compare = match part.ignore_case {
+            Some(_) => quote!(#lib::IgnoreCase::compare(#a, #b)),
+            None => quote_spanned!(part.value.span()=> #lib::ascending::<#view>(#a, #b)),
+        };
+        quote! {
+            type Value = #view;
+            #[inline]
+            fn with<__R>(#row: &#ty, #read: impl ::core::ops::FnOnce(&#view) -> __R) -> ::core::option::Option<__R> {
+                #binding
+                ::core::option::Option::Some(#read(#viewed))
+            }
+            #[inline]
+            fn compare(#a: &#view, #b: &#view) -> ::core::cmp::Ordering {
+                #compare
+            }
+        }
+    }
+
+    fn constructor(&self, key: &Key, marker: &TokenStream) -> TokenStream {
+        let (lib, vis, name, doc) =
+            (&self.lib, &self.row.input.vis, key.constructor(), describe(key));
+        let head = quote!(#[doc = #doc] #[inline] #[must_use] #vis fn #name);
+        if key.kind == Kind::Ordered {
+            let (view, bounds) = (self.view(&key.parts[0]), local("range"));
+            return quote! {
+                #head(#bounds: impl #lib::Bounds<#view>) -> impl #lib::RangeKey<Self> {
+                    #lib::range::<#marker, _>(#bounds)
+                }
+            };
+        }
+        let mut parameters = Vec::new();
+        let mut arguments = Vec::new();
+        for (at, part) in key.parts.iter().enumerate() {
+            let (name, view) = (&part.name, self.view(part));
+            let known = part.ignore_case.is_some()
+                || types::is_scalar(&part.value)
+                || types::borrowed(&part.value).is_some();
+            if known {
+                arguments.push(quote!(#name: &'key #view));
+            } else {
+                // An alias or newtype may borrow as something else, which only the compiler knows.
+                let borrowed = format_ident!("__Q{at}");
+                parameters.push(quote!(#borrowed: #lib::Borrowed<#view> + ?::core::marker::Sized));
+                arguments.push(quote!(#name: &'key #borrowed));
+            }
+        }
+        let value = tuple(key.parts.iter().map(|part| part.name.to_token_stream()));
+        let (answer, ask) = match key.kind {
+            Kind::Collection => (quote!(CollectionKey), quote!(collection)),
+            _ => (quote!(UniqueKey), quote!(unique)),
+        };
+        quote! {
+            #head<'key, #(#parameters),*>(#(#arguments),*) -> impl #lib::#answer<Self> + ::core::marker::Copy + 'key {
+                #lib::#ask::<#marker, _>(#value)
+            }
+        }
+    }
+}
+
+/// A variable that no name of the user's can shadow.
+fn local(name: &str) -> Ident {
+    Ident::new(&format!("__{name}"), Span::mixed_site())
+}
+
+/// One item as it is, or several as a tuple.
+fn tuple(items: impl ExactSizeIterator<Item = TokenStream>) -> TokenStream {
+    if items.len() == 1 { quote!(#(#items)*) } else { quote!((#(#items),*)) }
+}
+
+fn describe(key: &Key) -> String {
+    let names: Vec<_> = key.parts.iter().map(|part| format!("`{}`", part.name.unraw())).collect();
+    let names = names.join(" and ");
+    let case = if key.parts.iter().any(|part| part.ignore_case.is_some()) {
+        ", ignoring case"
+    } else {
+        ""
+    };
+    match (key.kind, key.each) {
+        (Kind::Primary, _) => {
+            format!("Asks `get` for the row with this primary key, {names}{case}.")
+        }
+        (Kind::Unique, _) => format!("Asks `get` for the row with this {names}{case}."),
+        (Kind::Collection, None) => format!("Asks `list` for the rows with this {names}{case}."),
+        (Kind::Collection, Some(_)) => {
+            format!("Asks `list` for the rows that have this among their {names}{case}.")
+        }
+        (Kind::Ordered, _) => {
+            format!("Asks `range` for the rows whose {names} is in this range{case}.")
+        }
+    }
+}

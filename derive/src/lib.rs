@@ -1,0 +1,23 @@
+//! The `#[derive(Cached)]` macro. Use it through the `larder` crate, which documents it.
+//!
+//! `attr` parses, `ast` models, `valid` rejects and `expand` emits.
+
+mod ast;
+mod attr;
+mod expand;
+mod types;
+mod valid;
+
+use proc_macro::TokenStream;
+use syn::{DeriveInput, parse_macro_input};
+
+#[allow(missing_docs, reason = "documented where larder exports it, so that its examples run")]
+#[proc_macro_derive(Cached, attributes(cache))]
+pub fn derive_cached(input: TokenStream) -> TokenStream {
+    let input = parse_macro_input!(input as DeriveInput);
+    let expanded = ast::Row::from_syn(&input).and_then(|row| {
+        valid::check(&row)?;
+        Ok(expand::row(&row))
+    });
+    expanded.unwrap_or_else(syn::Error::into_compile_error).into()
+}

@@ -1,0 +1,96 @@
+//! What can be told about a type from how it is written.
+
+use proc_macro2::{Group, TokenStream, TokenTree};
+use syn::{GenericArgument, PathArguments, Type, parse_quote};
+
+/// Sees through parentheses, and the invisible ones that `macro_rules!` leaves.
+fn bare(ty: &Type) -> &Type {
+    match ty {
+        Type::Group(group) => bare(&group.elem),
+        Type::Paren(paren) => bare(&paren.elem),
+        _ => ty,
+    }
+}
+
+fn is_named(ty: &Type, names: &[&str]) -> bool {
+    let Type::Path(path) = bare(ty) else { return false };
+    path.path.segments.last().is_some_and(|last| names.iter().any(|name| last.ident == name))
+}
+
+/// The `X` of `Name<X>`, for one of `names`.
+fn wrapped<'a>(ty: &'a Type, names: &[&str]) -> Option<&'a Type> {
+    let Type::Path(path) = bare(ty) else { return None };
+    let PathArguments::AngleBracketed(generics) = &path.path.segments.last()?.arguments else {
+        return None;
+    };
+    let inner = generics.args.iter().find_map(|argument| match argument {
+        GenericArgument::Type(inner) => Some(inner),
+        _ => None,
+    });
+    inner.filter(|_| is_named(ty, names))
+}
+
+pub fn option_inner(ty: &Type) -> Option<&Type> {
+    wrapped(ty, &["Option"])
+}
+
+/// What a reference or smart pointer leads to.
+fn pointee(ty: &Type) -> Option<&Type> {
+    match bare(ty) {
+        Type::Reference(reference) => Some(&reference.elem),
+        _ => wrapped(ty, &["Box", "Arc", "Cow"]),
+    }
+}
+
+/// The type of the elements of a list or set.
+pub fn element(ty: &Type) -> Option<&Type> {
+    match bare(ty) {
+        Type::Array(array) => Some(&array.elem),
+        Type::Slice(slice) => Some(&slice.elem),
+        _ => wrapped(ty, &["Vec", "VecDeque", "HashSet", "BTreeSet"])
+            .or_else(|| element(pointee(ty)?)),
+    }
+}
+
+/// The type that lookups borrow a `ty` as, if it is known to be another: `str` for `String`. A
+/// `&ty` coerces to a reference to it.
+pub fn borrowed(ty: &Type) -> Option<Type> {
+    if is_named(ty, &["String"]) {
+        Some(parse_quote!(str))
+    } else if let Some(element) = wrapped(ty, &["Vec"]) {
+        Some(parse_quote!([#element]))
+    } else {
+        pointee(ty).map(|inner| borrowed(inner).unwrap_or_else(|| inner.clone()))
+    }
+}
+
+pub fn is_float(ty: &Type) -> bool {
+    is_named(ty, &["f32", "f64"])
+}
+
+/// Whether this is a built-in type that is no text, and has no other borrowed form.
+pub fn is_scalar(ty: &Type) -> bool {
+    let names = [
+        "u8", "u16", "u32", "u64", "u128", "usize", "i8", "i16", "i32", "i64", "i128", "isize",
+        "bool", "char",
+    ];
+    is_named(ty, &names) || is_float(ty)
+}
+
+/// Spells out `Self`, for use in an `impl` of another type.
+pub fn without_self(tokens: TokenStream, row: &TokenStream) -> TokenStream {
+    let replace = |token| match token {
+        TokenTree::Ident(ident) if ident == "Self" => row.clone(),
+        TokenTree::Group(group) => {
+            let mut copy = Group::new(group.delimiter(), without_self(group.stream(), row));
+            copy.set_span(group.span());
+            TokenTree::Group(copy).into()
+        }
+        other => TokenStream::from(other),
+    };
+    tokens.into_iter().map(replace).collect()
+}
+
+pub fn is_text(ty: &Type) -> bool {
+    borrowed(ty).is_some_and(|view| is_named(&view, &["str"]))
+}

@@ -1,0 +1,94 @@
+//! Rejects keys that cannot work, each with a message at the token at fault.
+
+use syn::ext::IdentExt;
+use syn::{Error, Result};
+
+use crate::ast::{Key, Row};
+use crate::attr::Kind;
+use crate::types;
+
+/// The widest tuple that the library has a `Shape` for.
+const MOST_PARTS: usize = 8;
+
+pub fn check(row: &Row) -> Result<()> {
+    if let Some(lifetime) = row.input.generics.lifetimes().next() {
+        return Err(Error::new_spanned(
+            lifetime,
+            "a cached row owns its data; remove this lifetime",
+        ));
+    }
+    let mut primaries = row.keys.iter().filter(|key| key.kind == Kind::Primary);
+    if primaries.next().is_none() {
+        let advice = "no primary key; put `#[cache(primary)]` on the field that identifies a row";
+        return Err(Error::new(row.input.ident.span(), advice));
+    }
+    if let Some(second) = primaries.next() {
+        let advice = "a second primary key; write `key` here, or for a composite one put \
+                      `#[cache(primary(name = …, fields(…)))]` on the struct";
+        return Err(Error::new(second.span, advice));
+    }
+    for (at, key) in row.keys.iter().enumerate() {
+        options(key)?;
+        parts(key)?;
+        let constructor = key.constructor();
+        if row.keys[..at].iter().any(|earlier| earlier.constructor() == constructor) {
+            let advice =
+                format!("another key makes `{constructor}` too; give this one a `name = …`");
+            return Err(Error::new(key.span, advice));
+        }
+    }
+    for field in &row.fields {
+        let mut parts = row.keys.iter().flat_map(|key| &key.parts);
+        let in_key =
+            parts.any(|part| part.function.is_none() && part.name.unraw() == field.name.unraw());
+        let mut sorts = row.keys.iter().flat_map(|key| &key.order_by);
+        let sorted = sorts.any(|sort| sort.field.unraw() == field.name.unraw());
+        if let (Some(span), false) = (field.ignore_case(), in_key) {
+            let note = if sorted { " (`order_by` does not fold case)" } else { "" };
+            let advice =
+                format!("this field is in no key{note}; write `#[cache(key, ignore_case)]`");
+            return Err(Error::new(span, advice));
+        }
+    }
+    Ok(())
+}
+
+fn options(key: &Key) -> Result<()> {
+    let word = key.kind.word();
+    match key.order_span.or(key.each) {
+        Some(span) if key.kind != Kind::Collection => {
+            Err(Error::new(span, format!("`{word}` does not take this; write `collection(…)`")))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn parts(key: &Key) -> Result<()> {
+    if let (Kind::Ordered, Some(second)) = (key.kind, key.parts.get(1)) {
+        let advice = "an ordered key has one field; for more, compute a tuple with `with` and `ty`";
+        return Err(Error::new(second.name.span(), advice));
+    }
+    if let Some(extra) = key.parts.get(MOST_PARTS) {
+        return Err(Error::new(
+            extra.name.span(),
+            format!("a key has at most {MOST_PARTS} fields"),
+        ));
+    }
+    for (at, part) in key.parts.iter().enumerate() {
+        if key.parts[..at].iter().any(|earlier| earlier.name.unraw() == part.name.unraw()) {
+            return Err(Error::new(part.name.span(), "this field is listed twice; remove one"));
+        }
+        if key.kind == Kind::Primary && part.optional {
+            let advice = "every row needs its primary key; remove the `Option`, or write `key`";
+            return Err(Error::new_spanned(&part.declared, advice));
+        }
+        if key.kind != Kind::Ordered && types::is_float(&part.value) {
+            let advice = "a float has no exact equality; write `ordered`, or use an integer";
+            return Err(Error::new_spanned(&part.value, advice));
+        }
+        if let (Some(span), true) = (part.ignore_case, types::is_scalar(&part.value)) {
+            return Err(Error::new(span, "`ignore_case` is for text; remove it"));
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,65 @@
+# shellcheck shell=bash
+# Installs what the tests need and the machine lacks. Sourced by the other scripts.
+
+has() {
+  command -v "$1" >/dev/null
+}
+
+# install DEBIAN_PACKAGE HOMEBREW_PACKAGE
+install() {
+  echo "installing $1" >&2
+  local -a sudo=()
+  if has apt-get; then
+    (( EUID == 0 )) || sudo=(sudo)
+    "${sudo[@]}" apt-get update -qq
+    "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y "$1" >/dev/null
+  elif has brew; then
+    brew install "$2"
+  else
+    echo "please install $1; this script knows only apt-get and brew" >&2
+    return 1
+  fi
+}
+
+# unpack DEBIAN_PACKAGE...: for a user who may not install, puts packages under target/tools.
+unpack() {
+  echo "unpacking $* into $tools" >&2
+  mkdir -p "$tools/packages"
+  (cd "$tools/packages" && apt-get download -qq "$@" && for package in *.deb; do dpkg -x "$package" ..; done)
+}
+
+may_install() {
+  (( EUID == 0 )) || ! has apt-get || sudo -n true 2>/dev/null
+}
+
+tools=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)/target/tools
+
+need_rust() {
+  PATH=$PATH:$HOME/.cargo/bin
+  has cargo || { echo "please install Rust first: https://rustup.rs" >&2; return 1; }
+  has cc || install build-essential gcc
+}
+
+# Debian and Homebrew keep the server's programs off PATH.
+find_postgres() {
+  local folder
+  for folder in "$tools"/usr/lib/postgresql/*/bin /usr/lib/postgresql/*/bin /opt/homebrew/opt/postgresql@*/bin; do
+    [[ ! -x $folder/initdb ]] || PATH=$folder:$PATH
+  done
+  if [[ $(command -v initdb) == "$tools"/* ]]; then
+    export LD_LIBRARY_PATH=$tools/usr/lib/$(uname -m)-linux-gnu${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}
+  fi
+  has initdb && has pg_ctl && has psql
+}
+
+need_postgres() {
+  find_postgres && return
+  if may_install; then
+    install postgresql postgresql@17
+  else
+    local server
+    server=$(apt-cache depends postgresql | grep -o -m1 'postgresql-[0-9]\+')
+    unpack "$server" "${server/-/-client-}" libpq5
+  fi
+  find_postgres
+}

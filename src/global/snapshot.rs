@@ -1,0 +1,109 @@
+//! One version of a global cache.
+
+use std::fmt;
+use std::sync::Arc;
+
+use super::reaper;
+use crate::key::{Cached, CollectionKey, RangeKey, UniqueKey};
+use crate::store::{Frozen, Holder, Iter, List, Remains};
+
+pub(super) struct Version<T: Cached> {
+    pub(super) store: Frozen<T>,
+    pub(super) number: u64,
+    /// Carries the store to the reaper. It is made in advance, as the last owner may be a reader.
+    urn: Option<Box<Remains<T>>>,
+}
+
+impl<T: Cached> Version<T> {
+    pub(super) fn new(store: Frozen<T>, number: u64) -> Arc<Self> {
+        reaper::start();
+        Arc::new(Self { store, number, urn: Some(Box::default()) })
+    }
+
+    /// Lets go of a version, freeing it on this thread if no one else has it. Writers do, so that
+    /// a stream of deltas cannot outrun the reaper.
+    pub(super) fn release(this: Arc<Self>) {
+        if let Some(mut last) = Arc::into_inner(this) {
+            last.urn = None;
+        }
+    }
+}
+
+impl<T: Cached> Drop for Version<T> {
+    fn drop(&mut self) {
+        if let Some(mut urn) = self.urn.take() {
+            *urn = self.store.dismantle();
+            reaper::dispose(urn);
+        }
+    }
+}
+
+/// One version of a [`GlobalCache`](crate::GlobalCache): every read from it agrees with every other.
+///
+/// It is cheap to clone, is `Send`, and may be held across `.await`. It blocks nothing, but keeps
+/// its version's memory until dropped.
+#[derive(Clone)]
+pub struct Snapshot<T: Cached>(pub(super) Arc<Version<T>>);
+
+impl<T: Cached> Snapshot<T> {
+    /// The row with a primary or unique key.
+    #[inline(always)]
+    pub fn get(&self, key: impl UniqueKey<T>) -> Option<&T> {
+        self.0.store.get(&key)
+    }
+
+    /// As [`get`](Self::get), but the row outlives the snapshot.
+    #[inline]
+    pub fn holder(&self, key: impl UniqueKey<T>) -> Option<Holder<T>> {
+        self.0.store.hold(&key)
+    }
+
+    /// The rows with a collection key, in its `order_by` order and then by primary key.
+    #[inline]
+    pub fn list(&self, key: impl CollectionKey<T>) -> List<'_, T> {
+        self.0.store.list(&key)
+    }
+
+    /// The rows within a range of an ordered key, by that key and then by primary key.
+    pub fn range(&self, range: impl RangeKey<T>) -> List<'_, T> {
+        self.0.store.range(&range)
+    }
+
+    /// Every row, in no promised order.
+    pub fn iter(&self) -> Iter<'_, T> {
+        self.0.store.iter()
+    }
+
+    /// How many rows there are.
+    pub fn len(&self) -> usize {
+        self.0.store.len()
+    }
+
+    /// Whether there are none.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// Counts the cache's versions in this process: 1 for the first load, and one more at each swap.
+    pub fn version(&self) -> u64 {
+        self.0.number
+    }
+}
+
+impl<'a, T: Cached> IntoIterator for &'a Snapshot<T> {
+    type Item = &'a T;
+    type IntoIter = Iter<'a, T>;
+
+    fn into_iter(self) -> Iter<'a, T> {
+        self.iter()
+    }
+}
+
+impl<T: Cached> fmt::Debug for Snapshot<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Snapshot")
+            .field("version", &self.version())
+            .field("len", &self.len())
+            .finish()
+    }
+}

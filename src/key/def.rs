@@ -1,0 +1,61 @@
+//! The traits that describe a row type and each of its keys.
+
+use std::cmp::Ordering;
+
+use super::{Field, KeyManager, Shape};
+
+/// A row that can be cached. Usually [derived](derive@crate::Cached); the
+/// [module page](crate::key) shows how to write it by hand.
+///
+/// Keys must depend on the row alone, and not change while it is cached. A row that breaks this
+/// may be missed or listed out of order, as in a `HashMap` or `BTreeMap`.
+#[diagnostic::on_unimplemented(note = "add `#[derive(Clone, larder::Cached)]` to `{Self}`")]
+pub trait Cached: Clone + Send + Sync + 'static {
+    /// The keys of this type.
+    const KEYS: KeyManager<Self>;
+
+    #[doc(hidden)]
+    const FIELDS: &'static [Field] = &[];
+}
+
+/// A total order of rows.
+pub type RowOrder<T> = fn(&T, &T) -> Ordering;
+
+/// Defines a primary, unique or collection key. One definition serves the load and the lookup.
+pub trait KeyDef: 'static {
+    /// The row that has this key.
+    type Row: Cached;
+
+    /// What the key consists of: [`Exact`](super::Exact), [`IgnoreCase`](super::IgnoreCase), or a
+    /// tuple of these.
+    type Shape: Shape;
+
+    /// Names the key in errors. No two `KeyDef`s of a row share a name.
+    const NAME: &'static str;
+
+    /// For a collection key, the order within a collection. For the primary key, its own order,
+    /// which breaks ties; it is needed once the row has a collection or ordered key.
+    const ORDER: Option<RowOrder<Self::Row>> = None;
+
+    /// Calls `found` with each value that `row` is filed under: not at all for a `NULL`, and more
+    /// than once only for a collection key.
+    fn visit(row: &Self::Row, found: impl FnMut(<Self::Shape as Shape>::View<'_>));
+}
+
+/// Defines an ordered key, which answers ranges.
+pub trait OrderedDef: 'static {
+    /// The row that has this key.
+    type Row: Cached;
+
+    /// What a range's bounds borrow as.
+    type Value: ?Sized;
+
+    /// Names the key. No two `OrderedDef`s of a row share a name.
+    const NAME: &'static str;
+
+    /// Calls `read` with the row's value, or returns `None` for a `NULL`.
+    fn with<R>(row: &Self::Row, read: impl FnOnce(&Self::Value) -> R) -> Option<R>;
+
+    /// A total order of the values, such as [`ascending`](super::ascending).
+    fn compare(a: &Self::Value, b: &Self::Value) -> Ordering;
+}

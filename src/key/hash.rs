@@ -1,0 +1,51 @@
+//! The hashers that keys are fed to.
+
+use std::hash::Hasher;
+
+/// The random seed of one store's hash indexes.
+pub type Seed = foldhash::fast::SeedableRandomState;
+
+/// Finds out whether a key hashes as one integer, and which. Going through `Hash` sees through
+/// newtypes and aliases, and the compiler folds it all away.
+///
+/// Equal keys give equal integers. The reverse need not hold, so callers still compare keys.
+#[derive(Default)]
+pub(super) struct IntegerSniffer {
+    value: u64,
+    writes: u32,
+    other: bool,
+}
+
+impl IntegerSniffer {
+    #[inline(always)]
+    pub(super) fn integer(&self) -> Option<u64> {
+        (self.writes == 1 && !self.other).then_some(self.value)
+    }
+}
+
+macro_rules! sniff {
+    ($($write:ident($int:ty))*) => {$(
+        #[inline(always)]
+        fn $write(&mut self, value: $int) {
+            // Sign extension keeps -1 and 0 neighbours.
+            self.value = value as u64;
+            self.writes = self.writes.saturating_add(1);
+        }
+    )*};
+}
+
+impl Hasher for IntegerSniffer {
+    sniff! {
+        write_u8(u8) write_u16(u16) write_u32(u32) write_u64(u64) write_usize(usize)
+        write_i8(i8) write_i16(i16) write_i32(i32) write_i64(i64) write_isize(isize)
+    }
+
+    #[inline(always)]
+    fn write(&mut self, _: &[u8]) {
+        self.other = true;
+    }
+
+    fn finish(&self) -> u64 {
+        self.value
+    }
+}

@@ -1,0 +1,136 @@
+//! What a key consists of, and the borrowed arguments that stand for one.
+
+use std::borrow::Borrow;
+use std::fmt::Debug;
+use std::hash::{Hash, Hasher};
+use std::marker::PhantomData;
+
+pub trait Sealed {}
+
+/// A type that can be a key, or part of one. Every fitting type has it already.
+pub trait KeyValue: Hash + Eq + Debug + Sync + ToOwned<Owned: Send + Sync> + 'static {}
+
+impl<V> KeyValue for V
+where
+    V: ?Sized + Hash + Eq + Debug + Sync + ToOwned + 'static,
+    V::Owned: Send + Sync,
+{
+}
+
+/// A borrowed form of the key value `V`, as in `HashMap::get`. Every fitting type has it already.
+#[diagnostic::on_unimplemented(message = "`&{Self}` cannot be used to look up a key of `{V}`")]
+pub trait Borrowed<V: KeyValue + ?Sized>: Hash + Debug + Sync {
+    #[doc(hidden)]
+    fn equals(&self, value: &V) -> bool;
+    #[doc(hidden)]
+    fn to_value(&self) -> V::Owned;
+}
+
+impl<V, Q> Borrowed<V> for Q
+where
+    V: KeyValue + Borrow<Q> + ?Sized,
+    Q: Hash + Eq + Debug + Sync + ToOwned<Owned: Into<V::Owned>> + ?Sized,
+{
+    #[inline(always)]
+    fn equals(&self, value: &V) -> bool {
+        self == value.borrow()
+    }
+
+    fn to_value(&self) -> V::Owned {
+        self.to_owned().into()
+    }
+}
+
+/// The make-up of a key: [`Exact`], [`IgnoreCase`](super::IgnoreCase), or a tuple of two to eight
+/// of these. Sealed.
+pub trait Shape: Sealed + Sized + 'static {
+    /// The key as borrowed from a row: `&V`, `&str`, or a tuple of these.
+    type View<'a>: Arg<Self>;
+    #[doc(hidden)]
+    type Owned: Send + Sync + 'static;
+    #[doc(hidden)]
+    fn view(owned: &Self::Owned) -> Self::View<'_>;
+}
+
+/// A borrowed value that stands for a key of shape `S`. Not for implementing.
+pub trait Arg<S: Shape>: Copy + Debug + Send + Sync {
+    #[doc(hidden)]
+    fn feed<H: Hasher>(self, hasher: &mut H);
+    #[doc(hidden)]
+    fn matches(self, view: S::View<'_>) -> bool;
+    #[doc(hidden)]
+    fn own(self) -> S::Owned;
+}
+
+/// A key part that is compared with `==`.
+pub struct Exact<V: ?Sized>(PhantomData<fn(&V)>);
+
+impl<V: KeyValue + ?Sized> Sealed for Exact<V> {}
+
+impl<V: KeyValue + ?Sized> Shape for Exact<V> {
+    type View<'a> = &'a V;
+    type Owned = V::Owned;
+
+    #[inline]
+    fn view(owned: &V::Owned) -> &V {
+        owned.borrow()
+    }
+}
+
+impl<V: KeyValue + ?Sized, Q: Borrowed<V> + ?Sized> Arg<Exact<V>> for &Q {
+    #[inline(always)]
+    fn feed<H: Hasher>(self, hasher: &mut H) {
+        self.hash(hasher);
+    }
+
+    #[inline(always)]
+    fn matches(self, view: &V) -> bool {
+        Q::equals(self, view)
+    }
+
+    fn own(self) -> V::Owned {
+        Q::to_value(self)
+    }
+}
+
+macro_rules! composite {
+    ($(($($S:ident $A:ident $i:tt),+))*) => {$(
+        impl<$($S: Shape),+> Sealed for ($($S,)+) {}
+
+        impl<$($S: Shape),+> Shape for ($($S,)+) {
+            type View<'a> = ($($S::View<'a>,)+);
+            type Owned = ($($S::Owned,)+);
+
+            #[inline]
+            fn view(owned: &Self::Owned) -> Self::View<'_> {
+                ($($S::view(&owned.$i),)+)
+            }
+        }
+
+        impl<$($S: Shape, $A: Arg<$S>),+> Arg<($($S,)+)> for ($($A,)+) {
+            #[inline(always)]
+            fn feed<H: Hasher>(self, hasher: &mut H) {
+                $(self.$i.feed(hasher);)+
+            }
+
+            #[inline(always)]
+            fn matches(self, view: ($($S::View<'_>,)+)) -> bool {
+                $(self.$i.matches(view.$i))&&+
+            }
+
+            fn own(self) -> ($($S::Owned,)+) {
+                ($(self.$i.own(),)+)
+            }
+        }
+    )*};
+}
+
+composite! {
+    (S0 A0 0, S1 A1 1)
+    (S0 A0 0, S1 A1 1, S2 A2 2)
+    (S0 A0 0, S1 A1 1, S2 A2 2, S3 A3 3)
+    (S0 A0 0, S1 A1 1, S2 A2 2, S3 A3 3, S4 A4 4)
+    (S0 A0 0, S1 A1 1, S2 A2 2, S3 A3 3, S4 A4 4, S5 A5 5)
+    (S0 A0 0, S1 A1 1, S2 A2 2, S3 A3 3, S4 A4 4, S5 A5 5, S6 A6 6)
+    (S0 A0 0, S1 A1 1, S2 A2 2, S3 A3 3, S4 A4 4, S5 A5 5, S6 A6 6, S7 A7 7)
+}

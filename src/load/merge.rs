@@ -1,0 +1,128 @@
+//! Loads several sources side by side into one store.
+
+use std::fmt;
+use std::sync::Arc;
+
+use tokio::task::JoinSet;
+use tracing::Instrument;
+
+use super::{CacheLoader, DynLoader, LoadContext, Loaded, off_workers};
+use crate::error::{Error, ErrorKind, Result};
+use crate::key::Cached;
+use crate::store::Rows;
+
+/// Runs several loaders at once, such as one for each partition or shard, and caches all their rows.
+///
+/// If one fails the whole load fails, and the others are cancelled. Rows count as loaded in the
+/// order of the parts. If every part answers "unchanged" so does the merge; otherwise all are
+/// read in full. The parts do not share a database snapshot.
+///
+/// ```
+/// # use larder::{Cached, GlobalCache, load::{self, Merge}};
+/// # #[derive(Clone, Cached)] struct Seat { #[cache(primary)] number: u32 }
+/// # #[tokio::main] async fn main() -> larder::Result<()> {
+/// let hall = |first| load::from_iter(move || (first..first + 100).map(|number| Seat { number }));
+/// let seats = GlobalCache::builder("seats").load(Merge::new().with(hall(0)).with(hall(100))).await?;
+/// assert_eq!(seats.snapshot().len(), 200);
+/// # Ok(()) }
+/// ```
+#[must_use]
+pub struct Merge<T> {
+    parts: Vec<Arc<dyn DynLoader<T>>>,
+}
+
+impl<T: Cached> Merge<T> {
+    /// No parts yet.
+    pub fn new() -> Self {
+        Self { parts: Vec::new() }
+    }
+
+    /// Adds a part.
+    pub fn with(mut self, part: impl CacheLoader<T>) -> Self {
+        self.parts.push(Arc::new(part));
+        self
+    }
+
+    /// Loads each part that has no answer yet.
+    async fn ask(&self, contexts: &[LoadContext], answers: &mut [Option<Loaded<T>>]) -> Result<()> {
+        let mut tasks = JoinSet::new();
+        for (at, part) in self.parts.iter().enumerate().filter(|&(at, _)| answers[at].is_none()) {
+            let load = Arc::clone(part).start(contexts[at].clone());
+            tasks.spawn(
+                async move { (at, load.await) }
+                    .instrument(tracing::debug_span!("part", number = at + 1)),
+            );
+        }
+        while let Some(ended) = tasks.join_next().await {
+            let (at, answer) = ended.map_err(Error::from_task)?;
+            answers[at] = Some(answer.map_err(|error| error.within(self.label(at)))?);
+        }
+        Ok(())
+    }
+
+    fn label(&self, at: usize) -> String {
+        format!("part {} of {}", at + 1, self.parts.len())
+    }
+}
+
+impl<T: Cached> CacheLoader<T> for Merge<T> {
+    async fn load(&self, context: &LoadContext) -> Result<Loaded<T>> {
+        let positions = context.position().and_then(|bytes| serde_json::from_slice(bytes).ok());
+        let mut positions = Vec::<Option<Vec<u8>>>::into_iter(positions.unwrap_or_default());
+        let part =
+            |_| context.part(context.needs_full(), positions.next().flatten().map(Arc::from));
+        let mut contexts: Vec<_> = self.parts.iter().map(part).collect();
+        let mut answers: Vec<_> = self.parts.iter().map(|_| None).collect();
+        self.ask(&contexts, &mut answers).await?;
+
+        let unchanged = answers.iter().all(|answer| matches!(answer, Some(Loaded::Unchanged)));
+        let unchanged = unchanged && !context.needs_full();
+        if !unchanged {
+            for (answer, part) in answers.iter_mut().zip(&mut contexts) {
+                if answer.take_if(|answer| !matches!(answer, Loaded::Full(_))).is_some() {
+                    *part = context.part(true, None);
+                }
+            }
+            self.ask(&contexts, &mut answers).await?;
+        }
+        let positions: Vec<_> =
+            contexts.iter().map(|part| part.next_position().map(|bytes| bytes.to_vec())).collect();
+        context.set_position(serde_json::to_vec(&positions).map_err(Error::other)?);
+        if unchanged {
+            return Ok(Loaded::Unchanged);
+        }
+
+        let full = |(at, answer)| match answer {
+            Some(Loaded::Full(rows)) => Ok(rows),
+            _ => Err(Error::new(ErrorKind::Source, "the loader gave no full set of rows")
+                .within(self.label(at))),
+        };
+        let parts: Vec<Rows<T>> =
+            answers.into_iter().enumerate().map(full).collect::<Result<_>>()?;
+        off_workers(|| {
+            let mut parts = parts.into_iter();
+            let mut all = parts.next().unwrap_or_default();
+            parts.for_each(|part| part.drain(|row| all.push(row)));
+            Ok(all.into())
+        })
+        .await
+    }
+}
+
+impl<T: Cached> Default for Merge<T> {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl<T: Cached, L: CacheLoader<T>> FromIterator<L> for Merge<T> {
+    fn from_iter<I: IntoIterator<Item = L>>(parts: I) -> Self {
+        parts.into_iter().fold(Self::new(), Self::with)
+    }
+}
+
+impl<T> fmt::Debug for Merge<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Merge").field("parts", &self.parts.len()).finish()
+    }
+}

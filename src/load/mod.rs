@@ -1,0 +1,25 @@
+//! Loaders: where a global cache gets its rows.
+//!
+//! | Source | Loader |
+//! |---|---|
+//! | SQLite, Postgres | `sql::SqlLoader` |
+//! | an async closure | the closure itself |
+//! | an iterator, which may block | [`from_iter`], [`try_from_iter`] |
+//! | a JSON or JSON Lines file | [`JsonLoader`] |
+//! | several sources or partitions | [`Merge`] |
+//! | anything else | implement [`CacheLoader`] |
+
+mod context;
+mod iter;
+mod json;
+mod loader;
+mod merge;
+
+pub use context::{LoadContext, Progress};
+pub use iter::{from_iter, try_from_iter};
+pub use json::JsonLoader;
+pub use loader::{CacheLoader, Loaded};
+pub use merge::Merge;
+
+pub(crate) use context::{Gatherer, Observer};
+pub(crate) use loader::{BoxFuture, DynLoader, off_workers};

@@ -1,0 +1,51 @@
+//! What differs between the supported databases.
+
+use futures_util::stream::BoxStream;
+use sqlx::{Database, SqlStr};
+
+pub trait Sealed {}
+
+/// A database that larder supports: `sqlx::Sqlite` or `sqlx::Postgres`. Sealed.
+pub trait Backend: Database + Sealed {
+    /// Whether sqlx decodes a `NULL` as zero or as empty text, rather than failing.
+    #[doc(hidden)]
+    const HIDES_NULL: bool;
+
+    // These spare generic code the bounds that sqlx states for each database alone.
+    #[doc(hidden)]
+    fn rows(
+        connection: &mut Self::Connection,
+        sql: SqlStr,
+        arguments: Self::Arguments,
+    ) -> BoxStream<'_, sqlx::Result<Self::Row>>;
+
+    #[doc(hidden)]
+    fn value(row: &Self::Row, column: usize) -> sqlx::Result<Self::ValueRef<'_>>;
+}
+
+macro_rules! backend {
+    ($database:ty, hides_null: $hides_null:literal) => {
+        impl Sealed for $database {}
+
+        impl Backend for $database {
+            const HIDES_NULL: bool = $hides_null;
+
+            fn rows(
+                connection: &mut Self::Connection,
+                sql: SqlStr,
+                arguments: Self::Arguments,
+            ) -> BoxStream<'_, sqlx::Result<Self::Row>> {
+                sqlx::query_with(sql, arguments).fetch(connection)
+            }
+
+            fn value(row: &Self::Row, column: usize) -> sqlx::Result<Self::ValueRef<'_>> {
+                sqlx::Row::try_get_raw(row, column)
+            }
+        }
+    };
+}
+
+#[cfg(feature = "sqlite")]
+backend!(sqlx::Sqlite, hides_null: true);
+#[cfg(feature = "postgres")]
+backend!(sqlx::Postgres, hides_null: false);

@@ -1,0 +1,111 @@
+//! The fast path for SQLite. sqlx copies each row and sends it across a channel from its worker
+//! thread; this steps the statement itself, on the same connection, through rusqlite.
+
+use futures_util::TryStreamExt;
+use rusqlite::types::Value;
+use rusqlite::{Connection, Statement};
+use serde::de::DeserializeOwned;
+use sqlx::{Row, Sqlite, SqliteConnection, TypeInfo, ValueRef};
+
+use super::Backend;
+use super::columns::Columns;
+use super::fetch::Fetch;
+use super::query::{Query, statement};
+use crate::error::{Error, ErrorKind, Result};
+use crate::key::Cached;
+use crate::load::{Gatherer, LoadContext, off_workers};
+use crate::store::Rows;
+
+pub(super) fn fetch<T: Cached + DeserializeOwned>() -> Fetch<T, Sqlite> {
+    |mut connection, query, context| {
+        Box::pin(async move {
+            let values = bound_values(&mut connection, &query).await?;
+            let runtime = tokio::runtime::Handle::current();
+            off_workers(move || {
+                let mut locked = runtime.block_on(connection.lock_handle())?;
+                #[allow(unsafe_code)]
+                // SAFETY: the handle is open, and sqlx's worker leaves it alone while `locked`
+                // lives, which is longer than `borrowed` does. rusqlite never closes a handle that
+                // it was lent.
+                let borrowed = unsafe { Connection::from_handle(locked.as_raw_handle().as_ptr()) };
+                let rows = borrowed
+                    .map_err(failed)
+                    .and_then(|open| read(&open, query.sql.as_str(), &values, &context));
+                drop(locked);
+                Ok((connection, rows?))
+            })
+            .await
+        })
+    }
+}
+
+/// sqlx does not show how it encodes a value, so SQLite is asked to say the values back. Every
+/// type then binds exactly as on the other path.
+async fn bound_values(
+    connection: &mut SqliteConnection,
+    query: &Query<Sqlite>,
+) -> Result<Vec<Value>> {
+    let arguments = query.arguments()?;
+    let count = sqlx::Arguments::len(&arguments);
+    if count == 0 {
+        return Ok(Vec::new());
+    }
+    let echo = statement(&format!("VALUES {}", vec!["(?)"; count].join(",")));
+    let value = |row: sqlx::sqlite::SqliteRow| async move {
+        let raw = row.try_get_raw(0)?;
+        Ok(match raw.type_info().name() {
+            _ if raw.is_null() => Value::Null,
+            "INTEGER" => Value::Integer(row.try_get(0)?),
+            "REAL" => Value::Real(row.try_get(0)?),
+            "TEXT" => Value::Text(row.try_get(0)?),
+            _ => Value::Blob(row.try_get(0)?),
+        })
+    };
+    Ok(Sqlite::rows(connection, echo, arguments).and_then(value).try_collect().await?)
+}
+
+fn read<T: DeserializeOwned>(
+    connection: &Connection,
+    sql: &str,
+    values: &[Value],
+    context: &LoadContext,
+) -> Result<Rows<T>> {
+    let mut statement = connection.prepare(sql).map_err(failed)?;
+    bind(&mut statement, values)?;
+    let (mut rows, mut columns) = (Gatherer::new(context), None);
+    let mut cursor = statement.raw_query();
+    while let Some(row) = cursor.next().map_err(failed)? {
+        let number = rows.number();
+        let located = |error: Error| error.within(format_args!("row {number}"));
+        // Named after the first step, which prepares the statement anew if the schema has changed.
+        let columns = match &mut columns {
+            Some(columns) => columns,
+            None => columns.insert(Columns::of::<T>(row).map_err(located)?),
+        };
+        rows.push(columns.decode(row).map_err(located)?)?;
+    }
+    Ok(rows.finish())
+}
+
+/// Matches values to parameters as sqlx does: `$2` and `?2` take the second, a bare `?` the next.
+fn bind(statement: &mut Statement<'_>, values: &[Value]) -> Result<()> {
+    let mut bare = 1..;
+    for parameter in 1..=statement.parameter_count() {
+        let name = statement.parameter_name(parameter);
+        let number = name.map_or_else(|| bare.next(), |name| name[1..].parse().ok());
+        let Some(value) = number.and_then(|number: usize| values.get(number.checked_sub(1)?))
+        else {
+            let name = name.map_or_else(|| parameter.to_string(), str::to_owned);
+            return Err(Error::new(
+                ErrorKind::Config,
+                format!("no value is bound to parameter {name}"),
+            ));
+        };
+        statement.raw_bind_parameter(parameter, value).map_err(failed)?;
+    }
+    Ok(())
+}
+
+fn failed(cause: rusqlite::Error) -> Error {
+    Error::new(ErrorKind::Source, "the database failed").caused_by(cause)
+}

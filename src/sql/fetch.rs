@@ -1,0 +1,53 @@
+//! Streams a query's rows through `sqlx::FromRow`.
+
+use futures_util::TryStreamExt;
+use sqlx::FromRow;
+use sqlx::pool::PoolConnection;
+
+use super::Backend;
+use super::nulls::Required;
+use super::query::Query;
+use crate::error::{Error, ErrorKind, Result};
+use crate::key::Cached;
+use crate::load::{BoxFuture, Gatherer, LoadContext};
+use crate::store::Rows;
+
+/// Reads a query's rows. The connection is handed in and back, so that it can go to another thread.
+pub(super) type Fetch<T, DB> = fn(
+    PoolConnection<DB>,
+    Query<DB>,
+    LoadContext,
+) -> BoxFuture<'static, Result<(PoolConnection<DB>, Rows<T>)>>;
+
+/// Rows decoded before other tasks get a turn: well under a millisecond of work.
+const YIELD_EVERY: usize = 1024;
+
+pub(super) fn from_rows<T, DB>() -> Fetch<T, DB>
+where
+    T: Cached + for<'r> FromRow<'r, DB::Row>,
+    DB: Backend,
+{
+    |mut connection, query, context| {
+        Box::pin(async move {
+            let (mut rows, mut required) = (Gatherer::new(&context), None);
+            let mut stream = DB::rows(&mut connection, query.sql.clone(), query.arguments()?);
+            while let Some(row) = stream.try_next().await? {
+                let number = rows.number();
+                let required = required.get_or_insert_with(|| Required::in_result::<T, DB>(&row));
+                let decoded = required
+                    .check::<DB>(&row)
+                    .and_then(|()| T::from_row(&row).map_err(undecodable));
+                rows.push(decoded.map_err(|error| error.within(format_args!("row {number}")))?)?;
+                if number.is_multiple_of(YIELD_EVERY) {
+                    tokio::task::yield_now().await;
+                }
+            }
+            drop(stream);
+            Ok((connection, rows.finish()))
+        })
+    }
+}
+
+fn undecodable(cause: sqlx::Error) -> Error {
+    Error::new(ErrorKind::Decode, "it does not fit the struct").caused_by(cause)
+}

@@ -1,0 +1,24 @@
+//! Loads from SQLite and Postgres, through sqlx.
+//!
+#![doc = include_str!("../../docs/sql.md")]
+
+mod backend;
+#[cfg(feature = "sqlite")]
+mod columns;
+#[cfg(feature = "sqlite")]
+mod direct;
+mod fetch;
+mod loader;
+mod nulls;
+mod query;
+
+pub use backend::Backend;
+pub use loader::SqlLoader;
+
+use crate::error::{Error, ErrorKind};
+
+impl From<sqlx::Error> for Error {
+    fn from(cause: sqlx::Error) -> Self {
+        Self::new(ErrorKind::Source, "the database failed").caused_by(cause)
+    }
+}

@@ -1,0 +1,126 @@
+//! Makes the next version of a store from a delta, copying only what it touches.
+
+use super::build::{check_len, unique};
+use super::{Frozen, Index};
+use crate::error::Result;
+use crate::key::{Cached, Key, Probe, Seed};
+use crate::store::delta::{Delta, Step};
+use crate::store::slots::Slots;
+
+#[derive(Clone, Copy)]
+enum Edit {
+    File,
+    Unfile,
+}
+
+impl<T: Cached> Frozen<T> {
+    /// The store after `delta`. This one is untouched, whether that fails, panics or not.
+    pub(crate) fn apply(&self, delta: Delta<T>) -> Result<Self> {
+        check_len(self.len() + delta.len())?;
+        let mut next = self.clone();
+        let mut written = Vec::new();
+        for step in delta.steps {
+            match step {
+                Step::Put(row) => written.push(next.put(row)?),
+                // Between steps a unique key may be on several rows.
+                Step::Remove(key) => {
+                    while let Some((at, _)) = next.find(&key) {
+                        next.remove(at);
+                    }
+                }
+            }
+        }
+        written.into_iter().try_for_each(|at| next.check_unique(at))?;
+        if next.is_worn() { Self::build(next.iter().cloned().collect()) } else { Ok(next) }
+    }
+
+    fn put(&mut self, row: T) -> Result<u32> {
+        let primary = &T::KEYS.keys()[0];
+        let Some(at) = primary.with_entry(&row, |key| Some(self.find(key)?.0)).flatten() else {
+            let home = primary.with_entry(&row, |key| self.layout.home(key, &self.seed));
+            let at = self.vacancy(home.unwrap_or(usize::MAX))?;
+            self.rows.insert(at, row);
+            (0..T::KEYS.keys().len()).for_each(|slot| self.edit(slot, at, Edit::File));
+            return Ok(at);
+        };
+        let keys = T::KEYS.keys().iter().enumerate().skip(1);
+        let moved = keys.filter(|(_, key)| !key.same_place(&self.rows[at], &row));
+        let moved: Vec<usize> = moved.map(|(slot, _)| slot).collect();
+        moved.iter().for_each(|&slot| self.edit(slot, at, Edit::Unfile));
+        self.rows.insert(at, row);
+        moved.iter().for_each(|&slot| self.edit(slot, at, Edit::File));
+        Ok(at)
+    }
+
+    fn vacancy(&mut self, home: usize) -> Result<u32> {
+        loop {
+            if let Some(at) = self.layout.place(home, &self.rows) {
+                return Ok(at);
+            }
+            // No position may move within a delta, so the rows stay put until its end rebuilds.
+            check_len(self.rows.span())?;
+            self.layout.abandon_homes(&self.rows);
+            self.primary =
+                unique(&T::KEYS.keys()[0], |at| &self.rows[at], self.rows.iter(), &self.seed)?;
+        }
+    }
+
+    fn remove(&mut self, at: u32) {
+        (0..T::KEYS.keys().len()).for_each(|slot| self.edit(slot, at, Edit::Unfile));
+        self.rows.remove(at);
+        self.layout.vacate(at);
+    }
+
+    /// Adds the row at `at` to one index, or takes it out.
+    fn edit(&mut self, slot: usize, at: u32, edit: Edit) {
+        let (key, rows, seed) = (&T::KEYS.keys()[slot], &self.rows, &self.seed);
+        let row = &rows[at];
+        let is_before = |other: u32| other != at && key.compare(&rows[other], row).is_lt();
+        let table = match slot.checked_sub(1).map(|further| &mut self.indexes[further]) {
+            None if self.layout.is_stray(at) => &mut self.primary,
+            Some(Index::Unique(table)) => table,
+            Some(Index::Collection(groups)) => {
+                return key.entries(row, |entry: &dyn Probe<T>| match edit {
+                    Edit::File => groups.insert(entry, seed, at, is_before),
+                    Edit::Unfile => groups.remove(entry, seed, at, is_before),
+                });
+            }
+            Some(Index::Ordered(seq)) if key.is_set(row) => {
+                return match edit {
+                    Edit::File => seq.insert(at, is_before),
+                    Edit::Unfile => seq.remove(at, is_before),
+                };
+            }
+            _ => return,
+        };
+        let hash_of = |other| hash_at(key, rows, other, seed).unwrap_or_default();
+        match (hash_at(key, rows, at, seed), edit) {
+            (Some(hash), Edit::File) => table.insert(hash, at, hash_of),
+            (Some(hash), Edit::Unfile) => table.remove(hash, at, hash_of),
+            (None, _) => (),
+        }
+    }
+
+    fn check_unique(&self, at: u32) -> Result<()> {
+        let Some(row) = self.rows.get(at as usize) else { return Ok(()) };
+        let clash = |entry: &dyn Probe<T>| {
+            self.find_but(entry, Some(at)).map(|(_, other)| T::KEYS.duplicate(entry, other, row))
+        };
+        let mut keys = T::KEYS.unique_keys().skip(1);
+        keys.find_map(|(_, key)| key.with_entry(row, clash)?).map_or(Ok(()), Err)
+    }
+
+    /// Whether a fresh build would be much smaller or faster. It takes changes to a fixed share of
+    /// the rows to get here, so rebuilding adds a constant to the mean cost of each.
+    fn is_worn(&self) -> bool {
+        let wasteful =
+            |index: &Index<T>| matches!(index, Index::Collection(groups) if groups.is_wasteful());
+        self.layout.is_outgrown_by(self.primary.len())
+            || self.rows.is_wasteful()
+            || self.indexes.iter().any(wasteful)
+    }
+}
+
+fn hash_at<T: Cached>(key: &Key<T>, rows: &Slots<T>, at: u32, seed: &Seed) -> Option<u64> {
+    key.with_entry(rows.get(at as usize)?, |entry| entry.hash_with(seed))
+}

@@ -1,0 +1,123 @@
+//! Decides at which position each row is stored.
+//!
+//! A row's *home* is computed from its primary key, so a read goes straight there with no index:
+//! by adding a constant if the keys are close integers, and by a perfect hash otherwise. A row
+//! that has no home, or finds it taken, is a *stray*. Strays take positions below all homes and
+//! are found through a hash table. When they outgrow that room, the store is laid out anew.
+
+use super::perfect::PerfectHash;
+use super::window::Window;
+use crate::key::{Cached, Probe, Seed};
+use crate::store::rows::Rows;
+use crate::store::slots::{PAGE_SPAN, Slots, Vacancies};
+
+/// Positions are `u32`; this leaves room for gaps and growth.
+pub(super) const MOST_ROWS: usize = 1 << 31;
+
+#[derive(Clone)]
+pub(super) struct Layout {
+    homes: Homes,
+    /// The first position that is a home; `u32::MAX` once homes are abandoned.
+    first_home: u32,
+    /// Among the strays' positions.
+    vacancies: Vacancies,
+    /// Past this many strays, reads are slow enough to be worth a rebuild.
+    most_strays: usize,
+}
+
+#[derive(Clone)]
+enum Homes {
+    /// Added to an integer key, wrapping, to give its position.
+    Offset(u64),
+    /// Gives positions from the first home on.
+    Hashed(PerfectHash, u32),
+}
+
+impl Layout {
+    /// A layout for `rows`, and the position of each.
+    pub(super) fn plan<T: Cached>(rows: &Rows<T>, seed: &Seed) -> (Self, Vec<u32>) {
+        let dense = primaries(rows, |key| key.integer()).and_then(|keys| Window::around(&keys));
+        let (first_key, hash, mut places) = match dense {
+            Some((first_key, places)) => (first_key, None, places),
+            None => {
+                let hashes = primaries(rows, |key| Some(key.hash_with(seed))).unwrap_or_default();
+                let (hash, places) = PerfectHash::build(&hashes);
+                (0, Some(hash), places)
+            }
+        };
+        places.resize(rows.len(), None);
+
+        let strays = places.iter().filter(|place| place.is_none()).count();
+        let most_strays = strays + rows.len() / 20 + 16;
+        let first_home = (most_strays + 1).next_multiple_of(PAGE_SPAN) as u32;
+        let homes = match hash {
+            Some(hash) => Homes::Hashed(hash, first_home),
+            None => Homes::Offset(u64::from(first_home).wrapping_sub(first_key)),
+        };
+        let layout = Self { homes, first_home, vacancies: Vacancies::from(strays), most_strays };
+        let mut strays = 0..;
+        let position =
+            |place: Option<u32>| place.map(|place| first_home + place).or_else(|| strays.next());
+        (layout, places.into_iter().filter_map(position).collect())
+    }
+
+    pub(super) fn first_home(&self) -> u32 {
+        self.first_home
+    }
+
+    /// Where the row with this primary key is, unless it is a stray. It is only a guess, which the
+    /// caller checks, and may lie outside the store.
+    #[inline(always)]
+    pub(super) fn home<T>(&self, key: &(impl Probe<T> + ?Sized), seed: &Seed) -> usize {
+        match (&self.homes, key.integer()) {
+            (Homes::Hashed(hash, first), _) => {
+                *first as usize + hash.place(key.hash_with(seed)) as usize
+            }
+            (Homes::Offset(offset), Some(key)) => {
+                usize::try_from(key.wrapping_add(*offset)).unwrap_or(usize::MAX)
+            }
+            (Homes::Offset(_), None) => usize::MAX,
+        }
+    }
+
+    pub(super) fn is_stray(&self, at: u32) -> bool {
+        at < self.first_home
+    }
+
+    /// A vacant position for a new row with this home.
+    pub(super) fn place<T>(&mut self, home: usize, rows: &Slots<T>) -> Option<u32> {
+        let reach = (rows.span() + PAGE_SPAN + rows.len() / 8).min(u32::MAX as usize);
+        if (self.first_home as usize..reach).contains(&home) && rows.get(home).is_none() {
+            return Some(home as u32);
+        }
+        self.vacancies.take(self.first_home)
+    }
+
+    pub(super) fn vacate(&mut self, at: u32) {
+        if self.is_stray(at) {
+            self.vacancies.give_back(at);
+        }
+    }
+
+    pub(super) fn is_outgrown_by(&self, strays: usize) -> bool {
+        strays > self.most_strays
+    }
+
+    /// Makes every row a stray where it is, for when the strays' room runs out within one delta.
+    pub(super) fn abandon_homes<T>(&mut self, rows: &Slots<T>) {
+        (self.first_home, self.vacancies, self.most_strays) =
+            (u32::MAX, Vacancies::from(rows.span()), 0);
+    }
+}
+
+/// What `read` makes of each row's primary key, if it makes something of all.
+fn primaries<T: Cached>(
+    rows: &Rows<T>,
+    read: impl Fn(&dyn Probe<T>) -> Option<u64>,
+) -> Option<Vec<u64>> {
+    let primary = &T::KEYS.keys()[0];
+    let mut values = Vec::with_capacity(rows.len());
+    rows.iter()
+        .try_for_each(|row| primary.with_entry(row, &read)?.map(|value| values.push(value)))?;
+    Some(values)
+}

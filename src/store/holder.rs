@@ -1,0 +1,74 @@
+//! An owned handle to one cached row.
+
+use std::borrow::Borrow;
+use std::fmt;
+use std::ops::Deref;
+use std::sync::Arc;
+
+use super::slots::{CHUNK, Chunk, Slots};
+
+/// One row, owned: it derefs to the row, is cheap to clone, and outlives refreshes and its cache.
+///
+/// The row never changes under it. From a global cache it keeps alive the row and at most 31 that
+/// are stored beside it, never the whole version.
+pub struct Holder<T> {
+    chunk: Arc<Chunk<T>>,
+    lane: usize,
+}
+
+impl<T> Holder<T> {
+    /// Holds the row at position `at`, which is filled.
+    #[inline]
+    pub(crate) fn in_slots(rows: &Slots<T>, at: u32) -> Self {
+        let chunk = rows.chunk(at as usize).expect("the position is filled");
+        Self { chunk: Arc::clone(chunk), lane: at as usize }
+    }
+}
+
+impl<T> Deref for Holder<T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        self.chunk[self.lane % CHUNK].as_ref().expect("a shared chunk is never written to")
+    }
+}
+
+impl<T> Clone for Holder<T> {
+    #[inline]
+    fn clone(&self) -> Self {
+        Self { chunk: Arc::clone(&self.chunk), lane: self.lane }
+    }
+}
+
+impl<T> AsRef<T> for Holder<T> {
+    fn as_ref(&self) -> &T {
+        self
+    }
+}
+
+impl<T> Borrow<T> for Holder<T> {
+    fn borrow(&self) -> &T {
+        self
+    }
+}
+
+impl<T: PartialEq> PartialEq for Holder<T> {
+    fn eq(&self, other: &Self) -> bool {
+        **self == **other
+    }
+}
+
+impl<T: Eq> Eq for Holder<T> {}
+
+impl<T: fmt::Debug> fmt::Debug for Holder<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        (**self).fmt(f)
+    }
+}
+
+impl<T: serde::Serialize> serde::Serialize for Holder<T> {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        (**self).serialize(serializer)
+    }
+}

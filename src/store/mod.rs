@@ -1,0 +1,20 @@
+//! Where rows are kept and indexed.
+//!
+//! Each row is stored once, at a `u32` position, and every index holds positions.
+
+mod delta;
+mod frozen;
+mod groups;
+mod holder;
+mod line;
+mod rows;
+mod seq;
+mod slots;
+mod table;
+
+pub use delta::Delta;
+pub use frozen::{Iter, List, OnDuplicate};
+pub use holder::Holder;
+pub use rows::Rows;
+
+pub(crate) use frozen::{Frozen, Remains};

@@ -1,0 +1,146 @@
+//! What operations allocate. A program of its own, since it replaces the allocator.
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
+use std::hint::black_box;
+
+use larder::{Cached, Delta, GlobalCache};
+
+#[derive(Clone, Copy, Default)]
+struct Usage {
+    calls: usize,
+    allocated: usize,
+    freed: usize,
+}
+
+thread_local!(static USAGE: Cell<Usage> = const { Cell::new(Usage { calls: 0, allocated: 0, freed: 0 }) });
+
+struct Counting;
+
+#[allow(unsafe_code)]
+// SAFETY: every call goes to `System` unchanged.
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        USAGE.with(|usage| {
+            usage.update(|old| Usage {
+                calls: old.calls + 1,
+                allocated: old.allocated + layout.size(),
+                ..old
+            })
+        });
+        // SAFETY: the caller's contract is `System`'s.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+        USAGE.with(|usage| usage.update(|old| Usage { freed: old.freed + layout.size(), ..old }));
+        // SAFETY: as above.
+        unsafe { System.dealloc(pointer, layout) }
+    }
+}
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+/// What `work` does on this thread. Stores here stay under the size at which builds use threads.
+fn usage<R>(work: impl FnOnce() -> R) -> (R, Usage) {
+    USAGE.take();
+    (black_box(work()), USAGE.take())
+}
+
+fn kept<R>(work: impl FnOnce() -> R) -> (R, usize) {
+    let (made, usage) = usage(work);
+    (made, usage.allocated - usage.freed)
+}
+
+#[derive(Clone, Cached)]
+#[cache(key(name = pair, fields(id, name)))]
+struct Row {
+    #[cache(primary)]
+    id: i64,
+    #[cache(key, ignore_case)]
+    name: String,
+    #[cache(collection(order_by(score)))]
+    team: String,
+    #[cache(ordered)]
+    score: i64,
+}
+
+fn row(id: i64) -> Row {
+    Row { id, name: format!("Näme {id:08}"), team: "all".into(), score: id % 1000 }
+}
+
+fn cache(ids: impl IntoIterator<Item = i64>) -> GlobalCache<Row> {
+    GlobalCache::builder("rows").writable().build(ids.into_iter().map(row)).unwrap()
+}
+
+#[test]
+fn a_read_allocates_nothing_even_if_it_lets_go_of_an_old_version() {
+    let cache = cache(0..2000);
+    let mut reader = cache.reader();
+    cache.writer().unwrap().apply(Delta::new().put(row(1 << 40))).unwrap();
+    let (found, usage) = usage(|| {
+        let now = cache.snapshot();
+        let hits = [
+            reader.get(Row::by_id(&(1 << 40))).is_some(),
+            now.get(Row::by_name("NÄME 00000007")).is_some(),
+            now.get(Row::by_pair(&7, "näme 00000007")).is_some(),
+            cache.get(Row::by_id(&7)).is_some(),
+            cache.get(Row::by_name("absent")).is_none(),
+        ];
+        let rows =
+            now.list(Row::by_team("all")).chain(now.range(Row::score_in(..10))).chain(now.iter());
+        (hits, rows.filter(|row| row.id < 2000).count())
+    });
+    assert_eq!((found, usage.calls), (([true; 5], 4020), 0));
+}
+
+#[test]
+fn memory_follows_the_rows_not_the_range_of_ids() {
+    let dense = kept(|| cache(0..1000)).1;
+    assert!(kept(|| cache([1, 2, i64::MAX])).1 < 64 << 10);
+    assert!(kept(|| cache((0..1000).map(|id| id * 1000))).1 < dense * 5 / 4);
+    let cache = cache(0..1000);
+    for far in [3_000_000_000, i64::MAX, -1_000_000] {
+        assert!(
+            usage(|| cache.writer().unwrap().apply(Delta::new().put(row(far)))).1.allocated
+                < 64 << 10
+        );
+    }
+}
+
+#[test]
+fn a_delta_costs_what_it_touches_even_in_one_huge_collection() {
+    let cost = |rows| {
+        let writer = cache(0..rows).writer().unwrap();
+        let changed = Row { name: "new".into(), score: -1, ..row(500) };
+        usage(|| writer.apply(Delta::new().put(changed).put(row(rows)).remove(Row::by_id(&9))))
+            .1
+            .allocated
+    };
+    let (small, large) = (cost(10_000), cost(200_000));
+    assert!(large < 2 * small, "{small} bytes, then {large}");
+}
+
+#[test]
+fn memory_after_many_deltas_stays_near_that_of_a_fresh_build() {
+    let mut random = fastrand::Rng::with_seed(5);
+    let mut live: Vec<i64> = (0..8000).collect();
+    let (cache, mut worn) = kept(|| cache(0..8000));
+    let writer = cache.writer().unwrap();
+    for step in 1..=12_000 {
+        // Churn first, then shrink to a quarter.
+        let mut delta =
+            Delta::new().remove(Row::by_id(&live.swap_remove(random.usize(..live.len()))));
+        if step <= 6000 {
+            live.push(8000 + step);
+            delta = delta.put(row(8000 + step));
+        }
+        let (_, usage) = usage(|| writer.apply(delta.clone()).unwrap());
+        worn = worn + usage.allocated - usage.freed;
+        if step % 750 == 0 {
+            let fresh = kept(|| self::cache(live.iter().copied())).1;
+            assert!(worn * 10 <= fresh * 13, "{worn} bytes against {fresh} at step {step}");
+        }
+    }
+}
