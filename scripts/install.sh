@@ -63,3 +63,9 @@ need_postgres() {
   fi
   find_postgres
 }
+
+need_xmllint() {
+  PATH=$PATH:$tools/usr/bin
+  has xmllint && return
+  if may_install; then install libxml2-utils libxml2; else unpack libxml2-utils; fi
+}

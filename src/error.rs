@@ -35,6 +35,18 @@ pub enum ErrorKind {
     /// The cache takes no writes.
     #[error("read-only")]
     ReadOnly,
+    /// The row to change is not in the cache.
+    #[error("not cached")]
+    NotFound,
+    /// Someone else changed the row since it was read.
+    #[error("conflict")]
+    Conflict,
+    /// The source refused a write under one of its constraints, such as a foreign key.
+    #[error("constraint broken")]
+    Constraint,
+    /// A write was made with no local cache in scope.
+    #[error("no scope")]
+    NoScope,
     /// A setting is invalid, or the cache is not set up for the call.
     #[error("bad setting")]
     Config,
@@ -67,6 +79,16 @@ impl Error {
             Ok(ours) => *ours,
             Err(theirs) => Self::new(ErrorKind::Source, "the source failed").caused_by(theirs),
         }
+    }
+
+    /// For your own sink: the row was changed since it was read.
+    pub fn conflict(source: impl Into<BoxError>) -> Self {
+        Self::new(ErrorKind::Conflict, "a conflict").caused_by(source)
+    }
+
+    /// For your own sink: the source refused the write, and might take it after other writes.
+    pub fn constraint(source: impl Into<BoxError>) -> Self {
+        Self::new(ErrorKind::Constraint, "a constraint refused it").caused_by(source)
     }
 
     /// What went wrong.

@@ -22,19 +22,23 @@
 //! |---|---|
 //! | the kinds of key | [`#[derive(Cached)]`](derive@Cached) |
 //! | reads, refreshes and what a reader may observe | [`global`] |
+//! | a request's own cache, and writing back | [`local`], and `web` under that feature |
+//! | bounds, lifetimes and eviction | [`policy`], [`evict`] |
 //! | where rows come from | [`load`], and `sql` under the `sqlite` or `postgres` feature |
 
-// Lets the derive's `::larder` paths work in this crate's own tests.
-#[cfg(test)]
-extern crate self as larder;
-
 mod error;
+pub mod evict;
 pub mod global;
 pub mod key;
 pub mod load;
+pub mod local;
+pub mod policy;
+pub mod sink;
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
 pub mod sql;
 mod store;
+#[cfg(feature = "web")]
+pub mod web;
 
 pub use error::{BoxError, Error, ErrorKind, Result};
 pub use global::{GlobalCache, Snapshot};
@@ -42,6 +46,8 @@ pub use key::{Cached, KeyManager};
 #[doc = include_str!("../docs/keys.md")]
 pub use larder_derive::Cached;
 pub use load::{CacheLoader, Loaded};
+pub use local::LocalCache;
+pub use policy::Policy;
 pub use store::{Delta, Holder, OnDuplicate, Rows};
 
 #[cfg(all(doctest, feature = "sqlite"))]

@@ -144,3 +144,44 @@ fn memory_after_many_deltas_stays_near_that_of_a_fresh_build() {
         }
     }
 }
+
+#[test]
+fn an_unused_scope_and_a_local_hit_allocate_nothing() {
+    use larder::{LocalCache, Policy, local};
+
+    let policy =
+        Policy::from_xml("<larder><local type='Row'><capacity entries='9'/></local></larder>")
+            .unwrap();
+    let run = || {
+        let scope = std::pin::pin!(local::scope(LocalCache::new(&policy), async {}));
+        scope.poll(&mut std::task::Context::from_waker(std::task::Waker::noop())).is_ready()
+    };
+    // The first use of a thread-local registers its destructor.
+    run();
+    assert_eq!(usage(|| (run(), drop(local::begin(LocalCache::new(&policy))))).1.calls, 0);
+
+    let _scope = local::begin(LocalCache::new(&policy));
+    local::put(row(1)).unwrap();
+    let (hit, usage) = usage(|| local::get(Row::by_name("NÄME 00000001")).is_some());
+    assert_eq!((hit, usage.calls), (true, 0));
+}
+
+#[test]
+fn a_bounded_local_cache_stays_flat_under_every_order() {
+    use larder::{LocalCache, Policy, evict::Eviction, policy::Settings};
+
+    for &order in Eviction::ALL {
+        let settings = Settings::new()
+            .entries(100)
+            .eviction(order)
+            .after_write(std::time::Duration::from_secs(3600));
+        let policy = Policy::default().with_local("Row", settings).unwrap();
+        let fill = |rows| {
+            let mut cache = LocalCache::new(&policy);
+            (0..rows).for_each(|id| cache.put(row(id)).unwrap());
+            cache
+        };
+        let (few, many) = (kept(|| fill(1000)).1, kept(|| fill(10_000)).1);
+        assert!(many < few * 5 / 4, "{order}: {few} bytes, then {many}");
+    }
+}

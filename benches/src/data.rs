@@ -48,7 +48,7 @@ pub fn row(id: i64, number: i64) -> Row {
 pub trait Kind: 'static {
     /// What a map owns.
     type Key: Hash + Eq + Clone + Send + Sync + Borrow<Self::Borrowed>;
-    type Borrowed: Hash + Eq + ?Sized;
+    type Borrowed: Hash + Eq + PartialEq<Self::Key> + ?Sized;
     /// What a stream of reads holds.
     type Query: Borrow<Self::Borrowed> + Sync;
     const NAME: &str;

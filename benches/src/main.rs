@@ -4,6 +4,7 @@
 mod builds;
 mod data;
 mod loads;
+mod locals;
 mod measure;
 mod memory;
 mod peers;
@@ -23,6 +24,8 @@ const SUITES: &[(&str, fn(), bool)] = &[
     ("delta", builds::delta, true),
     ("churn", builds::churn, true),
     ("sql", loads::sql, true),
+    ("local", locals::hits, true),
+    ("orders", locals::orders, true),
     ("scale", builds::scale, false),
 ];
 

@@ -2,6 +2,7 @@
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::sync::atomic::{AtomicBool, AtomicIsize, Ordering::Relaxed};
+use std::sync::mpsc;
 use std::time::Duration;
 
 pub struct Counting;
@@ -55,15 +56,17 @@ pub fn kept_by<R>(make: impl FnOnce() -> R) -> (R, f64) {
     (made, LIVE.load(Relaxed) as f64)
 }
 
-/// Waits until no other thread is freeing memory, as larder's reaper does after a drop.
+/// Waits until larder's reaper has freed all that was dropped so far. It works in order, so that is
+/// when it drops one more cache.
 pub fn settle() {
-    let was_counting = COUNTING.swap(true, Relaxed);
-    loop {
-        let before = LIVE.load(Relaxed);
-        std::thread::sleep(Duration::from_millis(30));
-        if LIVE.load(Relaxed) == before {
-            break;
-        }
+    #[derive(Clone, larder::Cached)]
+    struct Sentinel {
+        #[cache(primary)]
+        id: u8,
+        _alive: mpsc::Sender<()>,
     }
-    COUNTING.store(was_counting, Relaxed);
+    let (alive, dropped) = mpsc::channel();
+    drop(larder::GlobalCache::builder("sentinel").build([Sentinel { id: 0, _alive: alive }]));
+    let _ = dropped.recv();
+    std::thread::sleep(Duration::from_millis(5));
 }

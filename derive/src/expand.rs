@@ -1,7 +1,7 @@
 //! Emits a row's key definitions and constructors. All container logic is in the library.
 
-use proc_macro2::{Span, TokenStream};
-use quote::{ToTokens, format_ident, quote, quote_spanned};
+use proc_macro2::{Group, Span, TokenStream, TokenTree};
+use quote::{ToTokens, format_ident, quote};
 use syn::ext::IdentExt;
 use syn::spanned::Spanned;
 use syn::{Generics, Ident, parse_quote};
@@ -22,9 +22,13 @@ pub fn row(row: &Row) -> TokenStream {
         || row.keys.iter().enumerate().map(|(slot, key)| (key, quote!(__LarderKey<#ty, #slot>)));
     let definitions = keys().map(|(key, marker)| {
         let (name, items) = emitter.definition(key);
-        quote!(#[automatically_derived] impl #parameters #lib::#name for #marker #bounds { #items })
+        let order = emitter.order(key);
+        let [head, items] = [quote!(#lib::#name for #marker), items]
+            .map(|tokens| pointing_at(tokens, culprit(key)));
+        quote!(#[automatically_derived] impl #parameters #head #bounds { #items #order })
     });
-    let constructors = keys().map(|(key, marker)| emitter.constructor(key, &marker));
+    let constructors =
+        keys().map(|(key, marker)| pointing_at(emitter.constructor(key, &marker), culprit(key)));
     let listed = keys().map(|(key, marker)| match key.kind {
         Kind::Primary => quote!(#lib::Key::primary::<#marker>()),
         Kind::Unique => quote!(#lib::Key::unique::<#marker>()),
@@ -39,6 +43,10 @@ pub fn row(row: &Row) -> TokenStream {
         };
         quote!(#lib::Field { name: #name, column: #column, type_name: ::core::any::type_name::<#ty> })
     });
+    let weights = row.fields.iter().filter_map(|field| {
+        let name = field.name;
+        types::heap_bytes(field.ty, &quote!(self.#name))
+    });
     quote! {
         const _: () = {
             struct __LarderKey<Row, const SLOT: usize>(::core::marker::PhantomData<fn() -> Row>);
@@ -49,6 +57,10 @@ pub fn row(row: &Row) -> TokenStream {
             impl #parameters #lib::Cached for #ty #bounds {
                 const KEYS: #lib::KeyManager<Self> = #lib::KeyManager::new(&[#(#listed),*]);
                 const FIELDS: &'static [#lib::Field] = &[#(#fields),*];
+
+                fn heap_bytes(&self) -> usize {
+                    0 #(+ #weights)*
+                }
             }
 
             #[allow(dead_code, private_bounds, private_interfaces, clippy::too_many_arguments)]
@@ -131,9 +143,8 @@ impl Emitter<'_> {
         match &part.function {
             None => quote!(&#row.#name),
             Some(function) => {
-                let (span, ty, function) =
-                    (function.span(), self.spelled(&part.declared), self.spelled(function));
-                quote_spanned!(span=> &::core::convert::identity::<#ty>(#function(#row)))
+                let (ty, function) = (self.spelled(&part.declared), self.spelled(function));
+                quote!(&::core::convert::identity::<#ty>(#function(#row)))
             }
         }
     }
@@ -141,7 +152,7 @@ impl Emitter<'_> {
     /// An expression that turns `value`, a reference to a part's value, into one to its view.
     fn viewed(&self, part: &Part, value: TokenStream) -> TokenStream {
         if part.ignore_case.is_some() && !types::is_text(&part.value) {
-            quote_spanned!(part.value.span()=> ::core::convert::AsRef::<str>::as_ref(#value))
+            quote!(::core::convert::AsRef::<str>::as_ref(#value))
         } else {
             let view = self.view(part);
             quote!(::core::convert::identity::<&#view>(#value))
@@ -166,8 +177,8 @@ impl Emitter<'_> {
             let items = self.ordered_items(&key.parts[0]);
             (quote!(OrderedDef), quote!(#common #items))
         } else {
-            let (items, order) = (self.hashed_items(key), self.order(key));
-            (quote!(KeyDef), quote!(#common #items #order))
+            let items = self.hashed_items(key);
+            (quote!(KeyDef), quote!(#common #items))
         }
     }
 
@@ -176,6 +187,7 @@ impl Emitter<'_> {
         let (row, found) = (local("row"), local("found"));
         let shape = tuple(key.parts.iter().map(|part| match part.ignore_case {
             Some(_) => quote!(#lib::IgnoreCase),
+            None if types::is_text(&part.value) => quote!(#lib::Text),
             None => {
                 let view = self.view(part);
                 quote!(#lib::Exact<#view>)
@@ -195,9 +207,9 @@ impl Emitter<'_> {
             let flatten = key.parts[0].optional_elements.then(|| quote!(.flatten()));
             report = quote!(for #list in #list.iter()#flatten { #report });
         }
-        let shape = quote_spanned!(key.parts[0].value.span()=> type Shape = #shape;);
+
         quote! {
-            #shape
+            type Shape = #shape;
             #[inline]
             fn visit(#row: &#ty, mut #found: impl for<'__view> ::core::ops::FnMut(#views)) {
                 #(#bindings)*
@@ -214,7 +226,7 @@ impl Emitter<'_> {
                 let [a, b] = [&a, &b].map(|row| self.viewed(part, self.declared(part, row)));
                 match part.ignore_case {
                     Some(_) => quote!(#lib::IgnoreCase::compare(#a, #b)),
-                    None => quote_spanned!(part.value.span()=> ::core::cmp::Ord::cmp(#a, #b)),
+                    None => pointing_at(quote!(::core::cmp::Ord::cmp(#a, #b)), part.value.span()),
                 }
             };
             key.parts.iter().map(step).collect()
@@ -222,7 +234,7 @@ impl Emitter<'_> {
             let step = |sort: &crate::ast::Sort| {
                 let (field, [a, b]) =
                     (&sort.field, if sort.descending { [&b, &a] } else { [&a, &b] });
-                quote_spanned!(field.span()=> #lib::ascending(&#a.#field, &#b.#field))
+                pointing_at(quote!(#lib::ascending(&#a.#field, &#b.#field)), field.span())
             };
             key.order_by.iter().map(step).collect()
         };
@@ -240,7 +252,7 @@ impl Emitter<'_> {
         let binding = self.bind(part, &value, quote!(::core::option::Option::None));
         let compare = match part.ignore_case {
             Some(_) => quote!(#lib::IgnoreCase::compare(#a, #b)),
-            None => quote_spanned!(part.value.span()=> #lib::ascending::<#view>(#a, #b)),
+            None => quote!(#lib::ascending::<#view>(#a, #b)),
         };
         quote! {
             type Value = #view;
@@ -295,6 +307,27 @@ impl Emitter<'_> {
             }
         }
     }
+}
+
+/// Where the compiler should point if a key's type does not fit.
+fn culprit(key: &Key) -> Span {
+    match &key.parts[..] {
+        [only] => only.value.span(),
+        _ => key.name.span(),
+    }
+}
+
+/// The same tokens, with errors in them shown at `place`.
+fn pointing_at(tokens: TokenStream, place: Span) -> TokenStream {
+    let relocate = |mut token: TokenTree| {
+        let span = token.span().located_at(place);
+        if let TokenTree::Group(group) = &token {
+            token = Group::new(group.delimiter(), pointing_at(group.stream(), place)).into();
+        }
+        token.set_span(span);
+        token
+    };
+    tokens.into_iter().map(relocate).collect()
 }
 
 /// A variable that no name of the user's can shadow.

@@ -1,6 +1,7 @@
 //! What can be told about a type from how it is written.
 
 use proc_macro2::{Group, TokenStream, TokenTree};
+use quote::quote;
 use syn::{GenericArgument, PathArguments, Type, parse_quote};
 
 /// Sees through parentheses, and the invisible ones that `macro_rules!` leaves.
@@ -93,4 +94,23 @@ pub fn without_self(tokens: TokenStream, row: &TokenStream) -> TokenStream {
 
 pub fn is_text(ty: &Type) -> bool {
     borrowed(ty).is_some_and(|view| is_named(&view, &["str"]))
+}
+
+/// An expression for the bytes that the `ty` at `place` owns on the heap, if it is known to own any.
+pub fn heap_bytes(ty: &Type, place: &TokenStream) -> Option<TokenStream> {
+    let within = |inner| {
+        let each = heap_bytes(inner, &quote!((*__inner)))?;
+        Some(quote!(#place.iter().map(|__inner| #each).sum::<usize>()))
+    };
+    if let Some(inner) = option_inner(ty) {
+        within(inner)
+    } else if let Some(element) = wrapped(ty, &["Vec"]) {
+        let nested = within(element).into_iter();
+        Some(quote!(::core::mem::size_of_val(#place.as_slice()) #(+ #nested)*))
+    } else if let Some(inner) = wrapped(ty, &["Box", "Arc", "Cow"]) {
+        let nested = heap_bytes(inner, &quote!((*#place))).into_iter();
+        Some(quote!(::core::mem::size_of_val(&*#place) #(+ #nested)*))
+    } else {
+        is_named(ty, &["String"]).then(|| quote!(#place.capacity()))
+    }
 }

@@ -100,6 +100,12 @@ impl<T: Cached> GlobalCache<T> {
         self.owner.refresher.as_ref().map_or_else(Health::fixed, |refresher| refresher.health())
     }
 
+    /// Whether the two are one cache.
+    #[cfg(feature = "web")]
+    pub(crate) fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.owner, &other.owner)
+    }
+
     pub(super) fn refresher(&self) -> Result<&Arc<Refresher<T>>> {
         let advice = "it has no loader; it was made with `build`, not `load`";
         self.owner

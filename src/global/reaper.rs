@@ -1,5 +1,6 @@
 //! One thread for the process that frees old versions, so that no reader has to.
 
+use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use once_cell::sync::Lazy;
@@ -8,7 +9,7 @@ use parking_lot::{Condvar, Mutex};
 type Garbage = Box<dyn Send>;
 
 /// Locked only to push or pop. It has room from the start, so that a push does not allocate.
-static QUEUE: Mutex<Vec<Garbage>> = Mutex::new(Vec::new());
+static QUEUE: Mutex<VecDeque<Garbage>> = Mutex::new(VecDeque::new());
 static WAKE: Condvar = Condvar::new();
 
 static RUNNING: Lazy<bool> = Lazy::new(|| {
@@ -24,7 +25,7 @@ pub(super) fn start() {
 /// Drops `garbage` on the reaper's thread; or here, where no thread can be had.
 pub(super) fn dispose(garbage: Garbage) {
     if *RUNNING {
-        QUEUE.lock().push(garbage);
+        QUEUE.lock().push_back(garbage);
         WAKE.notify_one();
     }
 }
@@ -33,7 +34,7 @@ fn reap() {
     loop {
         let mut queue = QUEUE.lock();
         WAKE.wait_while(&mut queue, |queue| queue.is_empty());
-        let garbage = queue.pop();
+        let garbage = queue.pop_front();
         drop(queue);
         // A row's `Drop` may panic; the hook has reported it, and the other rows still need freeing.
         let _ = catch_unwind(AssertUnwindSafe(|| drop(garbage)));

@@ -46,6 +46,10 @@ impl<T: Cached> Drop for Version<T> {
 pub struct Snapshot<T: Cached>(pub(super) Arc<Version<T>>);
 
 impl<T: Cached> Snapshot<T> {
+    pub(crate) fn store(&self) -> &Frozen<T> {
+        &self.0.store
+    }
+
     /// The row with a primary or unique key.
     #[inline(always)]
     pub fn get(&self, key: impl UniqueKey<T>) -> Option<&T> {

@@ -16,6 +16,18 @@ pub trait Cached: Clone + Send + Sync + 'static {
 
     #[doc(hidden)]
     const FIELDS: &'static [Field] = &[];
+
+    /// About how many bytes the row owns on the heap, for bounds in bytes. The derive counts strings
+    /// and lists, also within `Option`s, lists and pointers, and nothing in other types.
+    fn heap_bytes(&self) -> usize {
+        0
+    }
+}
+
+/// The name of a type without its path or parameters, which names its local cache in errors.
+pub(crate) fn type_label<T>() -> &'static str {
+    let path = std::any::type_name::<T>().split('<').next().unwrap_or_default();
+    path.rsplit("::").next().unwrap_or(path)
 }
 
 /// A total order of rows.
@@ -26,7 +38,8 @@ pub trait KeyDef: 'static {
     /// The row that has this key.
     type Row: Cached;
 
-    /// What the key consists of: [`Exact`](super::Exact), [`IgnoreCase`](super::IgnoreCase), or a
+    /// What the key consists of: [`Exact`](super::Exact), [`Text`](super::Text),
+    /// [`IgnoreCase`](super::IgnoreCase), or a
     /// tuple of these.
     type Shape: Shape;
 

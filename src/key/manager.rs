@@ -76,10 +76,14 @@ impl<T: Cached> KeyManager<T> {
         self.keys.iter().enumerate().filter(|(_, key)| key.kind.is_unique())
     }
 
+    /// Names a row by its primary key, for an error.
+    pub(crate) fn describe(&self, row: &T) -> String {
+        self.primary_key(row).map_or_else(String::new, |key| key.to_string())
+    }
+
     /// The error for two rows that share `entry`.
     pub(crate) fn duplicate(&self, entry: &dyn Probe<T>, first: &T, second: &T) -> Error {
-        let primary = |row| self.primary_key(row).map_or_else(String::new, |key| key.to_string());
-        let (entry, first, second) = (entry.to_key(), primary(first), primary(second));
+        let (entry, first, second) = (entry.to_key(), self.describe(first), self.describe(second));
         let message = format!("two rows have the unique key {entry}: ({first}) and ({second})");
         Error::new(ErrorKind::Duplicate, message)
     }

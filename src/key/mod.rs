@@ -56,6 +56,7 @@ mod order;
 mod owned;
 mod range;
 mod shape;
+mod text;
 
 pub use caseless::IgnoreCase;
 pub use def::{Cached, KeyDef, OrderedDef, RowOrder};
@@ -67,7 +68,9 @@ pub use order::ascending;
 pub use owned::OwnedKey;
 pub use range::{Bounds, RangeKey, range};
 pub use shape::{Arg, Borrowed, Exact, KeyValue, Shape};
+pub use text::Text;
 
+pub(crate) use def::type_label;
 pub(crate) use hash::Seed;
 pub(crate) use lookup::Probe;
 pub(crate) use range::Span;

@@ -41,7 +41,7 @@ where
     }
 }
 
-/// The make-up of a key: [`Exact`], [`IgnoreCase`](super::IgnoreCase), or a tuple of two to eight
+/// The make-up of a key: [`Exact`], [`Text`](super::Text), [`IgnoreCase`](super::IgnoreCase), or a tuple of two to eight
 /// of these. Sealed.
 pub trait Shape: Sealed + Sized + 'static {
     /// The key as borrowed from a row: `&V`, `&str`, or a tuple of these.

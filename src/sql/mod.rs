@@ -1,4 +1,4 @@
-//! Loads from SQLite and Postgres, through sqlx.
+//! Loads from and writes to SQLite and Postgres, through sqlx.
 //!
 #![doc = include_str!("../../docs/sql.md")]
 
@@ -9,11 +9,14 @@ mod columns;
 mod direct;
 mod fetch;
 mod loader;
+mod names;
 mod nulls;
 mod query;
+mod sink;
 
 pub use backend::Backend;
 pub use loader::SqlLoader;
+pub use sink::{SqlSink, SqlValue};
 
 use crate::error::{Error, ErrorKind};
 

@@ -11,9 +11,11 @@ use super::slots::{CHUNK, Chunk, Slots};
 ///
 /// The row never changes under it. From a global cache it keeps alive the row and at most 31 that
 /// are stored beside it, never the whole version.
-pub struct Holder<T> {
-    chunk: Arc<Chunk<T>>,
-    lane: usize,
+pub struct Holder<T>(Place<T>);
+
+enum Place<T> {
+    Chunk(Arc<Chunk<T>>, usize),
+    Alone(Arc<T>),
 }
 
 impl<T> Holder<T> {
@@ -21,7 +23,23 @@ impl<T> Holder<T> {
     #[inline]
     pub(crate) fn in_slots(rows: &Slots<T>, at: u32) -> Self {
         let chunk = rows.chunk(at as usize).expect("the position is filled");
-        Self { chunk: Arc::clone(chunk), lane: at as usize }
+        Self(Place::Chunk(Arc::clone(chunk), at as usize))
+    }
+
+    #[inline]
+    pub(crate) fn alone(row: Arc<T>) -> Self {
+        Self(Place::Alone(row))
+    }
+
+    /// The row on its own, which is a copy if it lies among others.
+    pub(crate) fn to_arc(&self) -> Arc<T>
+    where
+        T: Clone,
+    {
+        match &self.0 {
+            Place::Chunk(..) => Arc::new(T::clone(self)),
+            Place::Alone(row) => Arc::clone(row),
+        }
     }
 }
 
@@ -30,14 +48,22 @@ impl<T> Deref for Holder<T> {
 
     #[inline]
     fn deref(&self) -> &T {
-        self.chunk[self.lane % CHUNK].as_ref().expect("a shared chunk is never written to")
+        match &self.0 {
+            Place::Chunk(chunk, at) => {
+                chunk[at % CHUNK].as_ref().expect("a shared chunk is never written to")
+            }
+            Place::Alone(row) => row,
+        }
     }
 }
 
 impl<T> Clone for Holder<T> {
     #[inline]
     fn clone(&self) -> Self {
-        Self { chunk: Arc::clone(&self.chunk), lane: self.lane }
+        Self(match &self.0 {
+            Place::Chunk(chunk, at) => Place::Chunk(Arc::clone(chunk), *at),
+            Place::Alone(row) => Place::Alone(Arc::clone(row)),
+        })
     }
 }
 

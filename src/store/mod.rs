@@ -7,6 +7,7 @@ mod frozen;
 mod groups;
 mod holder;
 mod line;
+mod mutable;
 mod rows;
 mod seq;
 mod slots;
@@ -18,3 +19,4 @@ pub use holder::Holder;
 pub use rows::Rows;
 
 pub(crate) use frozen::{Frozen, Remains};
+pub(crate) use mutable::{Bounds, Mutable, Weigher};

@@ -128,3 +128,12 @@ pub async fn refresh_with(
 ) -> Result<(), Error> {
     tokio::join!(cache.refresh(), async { act(strings.next().await) }).0
 }
+
+pub fn held(users: impl IntoIterator<Item = larder::Holder<User>>) -> Vec<i64> {
+    users.into_iter().map(|user| user.id).collect()
+}
+
+/// A load that must not be needed.
+pub async fn no_load<R>() -> Result<R, Error> {
+    panic!("it went to the source")
+}

@@ -2,7 +2,7 @@
 
 use super::build::{check_len, unique};
 use super::{Frozen, Index};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::key::{Cached, Key, Probe, Seed};
 use crate::store::delta::{Delta, Step};
 use crate::store::slots::Slots;
@@ -22,21 +22,54 @@ impl<T: Cached> Frozen<T> {
         for step in delta.steps {
             match step {
                 Step::Put(row) => written.push(next.put(row)?),
-                // Between steps a unique key may be on several rows.
-                Step::Remove(key) => {
-                    while let Some((at, _)) = next.find(&key) {
-                        next.remove(at);
-                    }
-                }
+                Step::Remove(key) => next.remove_all(&key),
             }
         }
-        written.into_iter().try_for_each(|at| next.check_unique(at))?;
+        if let Some(clash) =
+            written.into_iter().find_map(|at| next.rival(next.rows.get(at as usize)?))
+        {
+            return Err(clash);
+        }
         if next.is_worn() { Self::build(next.iter().cloned().collect()) } else { Ok(next) }
+    }
+
+    /// Removes the rows with a unique key. Between the steps of a delta there may be several.
+    pub(crate) fn remove_all(&mut self, key: &dyn Probe<T>) {
+        while let Some((at, _)) = self.find(key) {
+            self.remove(at);
+        }
+    }
+
+    /// Puts a row into a private version, in place of all that share a unique key with it. It never
+    /// rebuilds, since such a version is short-lived.
+    pub(crate) fn force_put(&mut self, row: T) -> Result<()> {
+        while let Some((at, _)) = self.clash(&row) {
+            self.remove(at);
+        }
+        self.put(row).map(drop)
+    }
+
+    /// The error for another row that shares a unique key with `row`, if there is one.
+    pub(crate) fn rival(&self, row: &T) -> Option<Error> {
+        self.clash(row).map(|(_, error)| error)
+    }
+
+    fn clash(&self, row: &T) -> Option<(u32, Error)> {
+        let own = self.position(row);
+        let clash = |entry: &dyn Probe<T>| {
+            self.find_but(entry, own).map(|(at, other)| (at, T::KEYS.duplicate(entry, other, row)))
+        };
+        T::KEYS.unique_keys().skip(1).find_map(|(_, key)| key.with_entry(row, clash)?)
+    }
+
+    /// Where the row with the primary key of `row` is.
+    fn position(&self, row: &T) -> Option<u32> {
+        T::KEYS.keys()[0].with_entry(row, |key| Some(self.find(key)?.0))?
     }
 
     fn put(&mut self, row: T) -> Result<u32> {
         let primary = &T::KEYS.keys()[0];
-        let Some(at) = primary.with_entry(&row, |key| Some(self.find(key)?.0)).flatten() else {
+        let Some(at) = self.position(&row) else {
             let home = primary.with_entry(&row, |key| self.layout.home(key, &self.seed));
             let at = self.vacancy(home.unwrap_or(usize::MAX))?;
             self.rows.insert(at, row);
@@ -99,15 +132,6 @@ impl<T: Cached> Frozen<T> {
             (Some(hash), Edit::Unfile) => table.remove(hash, at, hash_of),
             (None, _) => (),
         }
-    }
-
-    fn check_unique(&self, at: u32) -> Result<()> {
-        let Some(row) = self.rows.get(at as usize) else { return Ok(()) };
-        let clash = |entry: &dyn Probe<T>| {
-            self.find_but(entry, Some(at)).map(|(_, other)| T::KEYS.duplicate(entry, other, row))
-        };
-        let mut keys = T::KEYS.unique_keys().skip(1);
-        keys.find_map(|(_, key)| key.with_entry(row, clash)?).map_or(Ok(()), Err)
     }
 
     /// Whether a fresh build would be much smaller or faster. It takes changes to a fixed share of

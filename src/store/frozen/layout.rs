@@ -49,7 +49,8 @@ impl Layout {
 
         let strays = places.iter().filter(|place| place.is_none()).count();
         let most_strays = strays + rows.len() / 20 + 16;
-        let first_home = (most_strays + 1).next_multiple_of(PAGE_SPAN) as u32;
+        // The spare room is for a local cache's private version, which is never laid out anew.
+        let first_home = (most_strays + 1024).next_multiple_of(PAGE_SPAN) as u32;
         let homes = match hash {
             Some(hash) => Homes::Hashed(hash, first_home),
             None => Homes::Offset(u64::from(first_home).wrapping_sub(first_key)),

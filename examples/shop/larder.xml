@@ -1,0 +1,15 @@
+<?xml version="1.0" encoding="UTF-8"?>
+<larder xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance" xsi:noNamespaceSchemaLocation="../../larder.xsd">
+  <template name="request">
+    <capacity entries="1000"/>
+    <expiry after-write="30s"/>
+  </template>
+  <local type="User" template="request"/>
+  <local type="Listing" template="request">
+    <write-back on="commit" max-dirty="100"/>
+  </local>
+  <local type="Bid" template="request">
+    <capacity bytes="1MiB"/>
+    <eviction policy="lru"/>
+  </local>
+</larder>

@@ -1,0 +1,60 @@
+//! A small marketplace: `cargo run --example shop --features sqlite,postgres,web`.
+//!
+//! | Variable | Meaning |
+//! |---|---|
+//! | `DATABASE_URL` | A Postgres to keep the `shop_` tables in. Without it: a throwaway SQLite file. |
+//! | `SHOP_ADDRESS` | Where to listen; `127.0.0.1:3000` by default. |
+//! | `SHOP_CACHES` | `off` makes the browse page ask the database, to measure against. |
+
+mod database;
+mod pages;
+mod routes;
+mod rows;
+#[cfg(test)]
+mod tests;
+
+use std::env;
+use std::time::Duration;
+
+use larder::web::CacheLayer;
+use larder::{BoxError, GlobalCache, Policy};
+use tokio::net::TcpListener;
+
+use database::Database;
+use routes::Shop;
+
+async fn app(database: Database, cached_browsing: bool) -> larder::Result<axum::Router> {
+    let policy = database.add_sinks(Policy::from_xml(include_str!("larder.xml"))?);
+    let (minute, second) = (Duration::from_secs(60), Duration::from_secs(1));
+    let shop = Shop {
+        categories: database
+            .cache(GlobalCache::builder("categories").refresh_every(minute), rows::CATEGORIES)
+            .await?,
+        attributes: database
+            .cache(GlobalCache::builder("attributes").refresh_every(minute), rows::ATTRIBUTES)
+            .await?,
+        offers: database
+            .cache(GlobalCache::builder("offers").refresh_every(second), rows::OFFERS)
+            .await?,
+        database,
+    };
+    Ok(routes::router(shop, CacheLayer::new(policy), cached_browsing))
+}
+
+#[tokio::main]
+async fn main() -> Result<(), BoxError> {
+    tracing_subscriber::fmt().with_writer(std::io::stderr).init();
+    let folder = tempfile::tempdir()?;
+    let database = Database::open(env::var("DATABASE_URL").ok().as_deref(), folder.path()).await?;
+    let app = app(database, env::var("SHOP_CACHES").as_deref() != Ok("off")).await?;
+
+    let address = env::var("SHOP_ADDRESS").unwrap_or_else(|_| "127.0.0.1:3000".into());
+    let in_use =
+        |cause| format!("cannot listen on {address}: {cause}; set SHOP_ADDRESS to another");
+    let listener = TcpListener::bind(&address).await.map_err(in_use)?;
+    println!("The shop is open at http://{}", listener.local_addr()?);
+    axum::serve(listener, app)
+        .with_graceful_shutdown(async { drop(tokio::signal::ctrl_c().await) })
+        .await?;
+    Ok(())
+}

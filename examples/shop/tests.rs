@@ -1,0 +1,75 @@
+//! The shop over real HTTP, on both databases.
+
+use reqwest::{Client, StatusCode};
+
+use super::*;
+use crate::rows::{Bid, Listing};
+
+async fn serve(database: &Database, cached_browsing: bool) -> String {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let address = format!("http://{}", listener.local_addr().unwrap());
+    tokio::spawn(
+        axum::serve(listener, app(database.clone(), cached_browsing).await.unwrap()).into_future(),
+    );
+    address
+}
+
+async fn concurrent_bids_lose_no_update(url: Option<&str>) {
+    let folder = tempfile::tempdir().unwrap();
+    let database = Database::open(url, folder.path()).await.unwrap();
+    let (shop, plain) = (serve(&database, true).await, serve(&database, false).await);
+    let client =
+        Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none()).build().unwrap();
+    let page = async |url: String| {
+        client.get(url).send().await.unwrap().error_for_status().unwrap().text().await.unwrap()
+    };
+    let listing = async || {
+        database
+            .one::<Listing>("SELECT * FROM shop_listing WHERE id = $1", 8)
+            .await
+            .unwrap()
+            .unwrap()
+    };
+
+    let browsed = page(format!("{shop}/category/3?page=2")).await;
+    assert_eq!(database.queries(), 0);
+    assert_eq!(browsed.matches("/listing/").count(), 20);
+    assert_eq!(browsed, page(format!("{plain}/category/3?page=2")).await);
+
+    let before = listing().await;
+    let bidders = (1..=8).map(|bidder: i64| {
+        let request = client
+            .post(format!("{shop}/listing/8/bid"))
+            .form(&[("bidder", bidder), ("raise", bidder * 1000)]);
+        async move {
+            let mut accepted = 0;
+            while accepted < 10 {
+                match request.try_clone().unwrap().send().await.unwrap().status() {
+                    StatusCode::SEE_OTHER => accepted += 1,
+                    status => assert_eq!(status, StatusCode::CONFLICT),
+                }
+            }
+        }
+    });
+    tokio::task::JoinSet::from_iter(bidders).join_all().await;
+
+    let after = listing().await;
+    assert_eq!((after.cents - before.cents, after.bids, after.version), (360_000, 80, 81));
+    let bids = database.all::<Bid>("SELECT * FROM shop_bid ORDER BY number", &[]).await.unwrap();
+    let replayed = bids.iter().try_fold(before.cents, |cents, bid| {
+        (bid.cents == cents + bid.bidder * 1000).then_some(bid.cents)
+    });
+    assert_eq!(replayed, Some(after.cents));
+    assert!(page(format!("{shop}/listing/8")).await.contains("after 80 bids"));
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 4)]
+async fn concurrent_bids_lose_no_update_on_sqlite() {
+    concurrent_bids_lose_no_update(None).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 4)]
+async fn concurrent_bids_lose_no_update_on_postgres() {
+    let url = env::var("LARDER_TEST_POSTGRES").expect("run `scripts/test`, which starts Postgres");
+    concurrent_bids_lose_no_update(Some(&url)).await;
+}

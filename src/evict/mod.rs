@@ -1,0 +1,13 @@
+//! Eviction orders and lifetimes: which entry leaves a bounded cache, and when.
+
+mod expiry;
+mod ghosts;
+mod lists;
+mod order;
+mod orders;
+
+pub use expiry::Lifetime;
+pub use order::{Cause, EvictionOrder};
+pub use orders::Eviction;
+
+pub(crate) use expiry::Expiry;

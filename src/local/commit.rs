@@ -1,0 +1,67 @@
+//! Sends dirty rows to their sinks.
+
+use std::sync::Arc;
+
+use super::access::Access;
+use super::shelves::Shelves;
+use super::writes::Taken;
+use crate::error::Result;
+use crate::key::Cached;
+use crate::sink::{Write, write_together};
+
+/// A [`Taken`] of any row type.
+pub(super) trait Sent: Send + Sync {
+    fn turn(&self) -> u64;
+    fn change(&self) -> &dyn Write;
+    fn settle(&self, shelves: &mut Shelves) -> Result<()>;
+}
+
+impl<T: Cached> Sent for Taken<T> {
+    fn turn(&self) -> u64 {
+        self.turn
+    }
+
+    fn change(&self) -> &dyn Write {
+        &self.outgoing
+    }
+
+    fn settle(&self, shelves: &mut Shelves) -> Result<()> {
+        shelves.of().settle(self)
+    }
+}
+
+pub(super) async fn write_back_if_due(cache: &mut impl Access) -> Result<()> {
+    match cache.borrow(|shelves| shelves.is_due()) {
+        // Boxed, or every load's future would carry a write-back's.
+        Ok(true) => Box::pin(write_back(cache, false)).await,
+        _ => Ok(()),
+    }
+}
+
+/// Writes `all` dirty rows, or those that the policy wants written now. A row stays dirty until its
+/// transaction has committed, so a failure or a dropped future loses nothing.
+pub(super) async fn write_back(cache: &mut impl Access, all: bool) -> Result<()> {
+    let turn = cache.borrow(|shelves| {
+        (shelves.dirty() > 0).then(|| Arc::clone(shelves.writing.get_or_insert_default()))
+    })?;
+    let Some(turn) = turn else { return Ok(()) };
+    let _turn = turn.lock().await;
+    let outcome = send(cache, all).await;
+    cache.borrow(|shelves| shelves.is_stalled = outcome.is_err())?;
+    outcome
+}
+
+async fn send(cache: &mut impl Access, all: bool) -> Result<()> {
+    let taken: Vec<_> = cache
+        .borrow(|shelves| shelves.each().map(|shelf| shelf.take(all)).collect::<Result<_>>())??;
+    let mut waiting: Vec<Box<dyn Sent>> = taken.into_iter().flatten().collect();
+    waiting.sort_by_key(|sent| sent.turn());
+    // One destination at a time: two pools may lead to one SQLite file, which has one writer.
+    while let Some(destination) = waiting.first().map(|sent| sent.change().destination()) {
+        let batch: Vec<_> =
+            waiting.extract_if(.., |sent| sent.change().destination() == destination).collect();
+        write_together(&batch.iter().map(|sent| sent.change()).collect::<Vec<_>>()).await?;
+        cache.all(|shelves| batch.iter().try_for_each(|sent| sent.settle(shelves)))??;
+    }
+    Ok(())
+}

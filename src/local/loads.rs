@@ -1,0 +1,104 @@
+//! Reads that go to the source on a miss. With no cache to hand, they just load.
+
+use std::sync::Arc;
+
+use super::access::Access;
+use super::commit::write_back_if_due;
+use super::shelf::Shelf;
+use crate::error::{BoxError, Error, ErrorKind, Result};
+use crate::key::{Cached, Probe, type_label};
+use crate::store::Holder;
+
+pub(super) async fn get_or_load<T, E, F>(
+    cache: &mut impl Access,
+    key: impl Probe<T>,
+    load: impl FnOnce() -> F,
+) -> Result<Option<Holder<T>>>
+where
+    T: Cached,
+    E: Into<BoxError>,
+    F: Future<Output = Result<Option<T>, E>>,
+{
+    match cache.shelf(|shelf| shelf.answer(&key)) {
+        Ok(Some(known)) => Ok(known),
+        _ => load_row(cache, key, load).await,
+    }
+}
+
+pub(super) async fn refresh<T, E, F>(
+    cache: &mut impl Access,
+    key: impl Probe<T>,
+    load: impl FnOnce() -> F,
+) -> Result<Option<Holder<T>>>
+where
+    T: Cached,
+    E: Into<BoxError>,
+    F: Future<Output = Result<Option<T>, E>>,
+{
+    if let Ok(true) =
+        cache.shelf(|shelf| shelf.slot(&key).is_some_and(|slot| shelf.dirty.contains_key(&slot)))
+    {
+        let advice =
+            format!("the row with {} is dirty; commit or discard before a refresh", key.to_key());
+        return Err(Error::new(ErrorKind::Conflict, advice).in_cache(type_label::<T>()));
+    }
+    load_row(cache, key, load).await
+}
+
+async fn load_row<T, E, F>(
+    cache: &mut impl Access,
+    key: impl Probe<T>,
+    load: impl FnOnce() -> F,
+) -> Result<Option<Holder<T>>>
+where
+    T: Cached,
+    E: Into<BoxError>,
+    F: Future<Output = Result<Option<T>, E>>,
+{
+    let (found, epoch) = run(cache, &key, load).await?;
+    let found = found.map(Arc::new);
+    let answer = cache.shelf(|shelf| shelf.loaded(&key, found.as_ref(), epoch));
+    Ok(answer.unwrap_or_else(|_| found.map(Holder::alone)))
+}
+
+pub(super) async fn list_or_load<T, E, F>(
+    cache: &mut impl Access,
+    key: impl Probe<T>,
+    load: impl FnOnce() -> F,
+) -> Result<Vec<Holder<T>>>
+where
+    T: Cached,
+    E: Into<BoxError>,
+    F: Future<Output = Result<Vec<T>, E>>,
+{
+    if let Ok(Some(known)) = cache.shelf(|shelf| shelf.list(&key)) {
+        return Ok(known);
+    }
+    let (found, epoch) = run(cache, &key, load).await?;
+    let mut found: Vec<_> = found.into_iter().map(Arc::new).collect();
+    Ok(cache.shelf(|shelf| shelf.loaded_list(&key, &found, epoch)).unwrap_or_else(|_| {
+        found.sort_by(|a, b| T::KEYS.keys()[key.slot()].compare(a, b));
+        found.into_iter().map(Holder::alone).collect()
+    }))
+}
+
+/// What `load` gives, and the shelf's epoch when it began.
+async fn run<T, R, E, F>(
+    cache: &mut impl Access,
+    key: &impl Probe<T>,
+    load: impl FnOnce() -> F,
+) -> Result<(R, u64)>
+where
+    T: Cached,
+    E: Into<BoxError>,
+    F: Future<Output = Result<R, E>>,
+{
+    write_back_if_due(cache).await?;
+    let epoch = cache.shelf(|shelf: &mut Shelf<T>| shelf.epoch).unwrap_or_default();
+    let failed = |cause| {
+        Error::other(cause)
+            .within(format_args!("cannot load {}", key.to_key()))
+            .in_cache(type_label::<T>())
+    };
+    Ok((load().await.map_err(failed)?, epoch))
+}

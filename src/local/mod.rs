@@ -1,0 +1,23 @@
+//! Local caches: a writable cache for one request or thread.
+//!
+#![doc = include_str!("../../docs/local-caches.md")]
+
+mod access;
+mod ambient;
+mod cache;
+mod commit;
+mod hooks;
+mod loads;
+mod overlay;
+mod scope;
+mod shelf;
+mod shelves;
+mod sourced;
+mod writes;
+
+pub use ambient::*;
+pub use cache::LocalCache;
+pub use scope::{Guard, begin, scope};
+
+#[cfg(feature = "web")]
+pub(crate) use overlay::pinned;

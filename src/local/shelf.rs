@@ -1,0 +1,165 @@
+//! The rows of one type in a local cache. This file reads and evicts them; `sourced` takes in what
+//! the source holds, and `writes` what it does not hold yet.
+
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+
+use super::hooks::{Hooks, Listener};
+use super::overlay::Overlay;
+use super::writes::Dirty;
+use crate::error::{Error, ErrorKind, Result};
+use crate::evict::{Cause, Lifetime};
+use crate::key::{Cached, Probe, Seed, Span};
+use crate::policy::{Policy, WriteBack};
+use crate::store::{Bounds, Holder, Mutable};
+
+const DEFAULT_MAX_DIRTY: u64 = 1024;
+
+pub(super) struct Shelf<T: Cached> {
+    pub(super) store: Mutable<T>,
+    /// By slot. A dirty entry is pinned, so its slot stays the same.
+    pub(super) dirty: HashMap<u32, Dirty<T>, Seed>,
+    pub(super) overlay: Option<Overlay<T>>,
+    pub(super) hooks: Hooks<T>,
+    pub(super) lifetime: Lifetime,
+    pub(super) marker_lifetime: Lifetime,
+    pub(super) write_back: WriteBack,
+    /// Counts write-backs, so that a load can tell if it may have read from before one.
+    pub(super) epoch: u64,
+}
+
+/// Rows that have left, to be reported and dropped once users' code may use the cache again.
+pub(super) struct Farewell<T>(Vec<(Arc<T>, Cause)>, Option<Listener<T>>);
+
+impl<T> Farewell<T> {
+    pub(super) fn bid(self) {
+        if let Some(listener) = &self.1 {
+            self.0.iter().for_each(|(row, cause)| listener(row, *cause));
+        }
+    }
+}
+
+impl<T: Cached> Shelf<T> {
+    pub(super) fn new(policy: &Policy) -> Self {
+        let (settings, hooks) =
+            (policy.local::<T>(), policy.attached::<Hooks<T>>().cloned().unwrap_or_default());
+        let bounds = Bounds {
+            entries: settings.entries.unwrap_or(u64::MAX),
+            bytes: settings.bytes.unwrap_or(u64::MAX),
+        };
+        let most_parked =
+            settings.max_dirty.unwrap_or(DEFAULT_MAX_DIRTY).try_into().unwrap_or(usize::MAX);
+        let order = || {
+            hooks
+                .order
+                .as_ref()
+                .map_or_else(|| settings.eviction.unwrap_or_default().order(), |make| make())
+        };
+        Self {
+            store: Mutable::new(bounds, most_parked, order, hooks.weigher.clone()),
+            dirty: HashMap::default(),
+            overlay: hooks.global.as_ref().map(|cache| Overlay::new(cache.snapshot())),
+            hooks,
+            lifetime: Lifetime::new(settings.after_write, settings.after_access),
+            marker_lifetime: Lifetime::new(
+                settings.absent.or(settings.after_write),
+                settings.after_access,
+            ),
+            write_back: settings.write_back.unwrap_or_default(),
+            epoch: 0,
+        }
+    }
+
+    #[inline]
+    pub(super) fn farewell(&mut self) -> Option<Farewell<T>> {
+        let departed = &mut self.store.departed;
+        (!departed.is_empty())
+            .then(|| Farewell(std::mem::take(departed), self.hooks.listener.clone()))
+    }
+
+    #[inline(always)]
+    pub(super) fn get(&mut self, key: &impl Probe<T>) -> Option<&T> {
+        match self.store.get(key) {
+            Some(row) => Some(row),
+            None => self.overlay.as_ref()?.store().get(key),
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn hold(&mut self, key: &(impl Probe<T> + ?Sized)) -> Option<Holder<T>> {
+        match self.store.get(key) {
+            Some(row) => Some(Holder::alone(Arc::clone(row))),
+            None => self.overlay.as_ref()?.store().hold(key),
+        }
+    }
+
+    /// As [`Self::hold`], without counting as a use.
+    pub(super) fn peek(&self, key: &(impl Probe<T> + ?Sized)) -> Option<Holder<T>> {
+        let own = self.store.find(key).map(|(_, row)| Holder::alone(Arc::clone(row)));
+        own.or_else(|| self.overlay.as_ref()?.store().hold(key))
+    }
+
+    /// Whether `key` has a marker, which counts as a use of it.
+    pub(super) fn is_marked(&mut self, key: &impl Probe<T>) -> bool {
+        self.store.find_marker(key).inspect(|&slot| self.store.touch(slot)).is_some()
+    }
+
+    /// The row or its absence, if either is known.
+    pub(super) fn answer(&mut self, key: &impl Probe<T>) -> Option<Option<Holder<T>>> {
+        self.hold(key).map(Some).or_else(|| self.is_marked(key).then_some(None))
+    }
+
+    pub(super) fn list(&mut self, key: &impl Probe<T>) -> Option<Vec<Holder<T>>> {
+        if let Some(overlay) = &self.overlay {
+            return Some(overlay.store().list(key).holders().collect());
+        }
+        self.is_marked(key).then(|| self.used(self.store.members(key).collect()))
+    }
+
+    pub(super) fn range(&mut self, span: &impl Span<T>) -> Vec<Holder<T>> {
+        match &self.overlay {
+            Some(overlay) => overlay.store().range(span).holders().collect(),
+            None => self.used(self.store.within(span).collect()),
+        }
+    }
+
+    fn used(&mut self, slots: Vec<u32>) -> Vec<Holder<T>> {
+        let hold = |slot| {
+            self.store.touch(slot);
+            self.store.row(slot).cloned().map(Holder::alone)
+        };
+        slots.into_iter().filter_map(hold).collect()
+    }
+
+    /// The row with `key`, or the marker on it.
+    pub(super) fn slot(&self, key: &(impl Probe<T> + ?Sized)) -> Option<u32> {
+        self.store.find(key).map(|(slot, _)| slot).or_else(|| self.store.find_marker(key))
+    }
+
+    pub(super) fn evict(&mut self, key: &impl Probe<T>) -> Result<bool> {
+        self.slot(key)
+            .map_or(Ok(false), |slot| self.store.evict(slot, Cause::Evicted).map(|()| true))
+    }
+
+    /// Evicts those of `slots` that can be, and tells how many rows that was.
+    pub(super) fn evict_all(&mut self, slots: Vec<u32>, cause: Cause) -> usize {
+        let before = self.store.len();
+        // A dirty row with no room to wait in stays where it is.
+        slots.into_iter().for_each(|slot| _ = self.store.evict(slot, cause));
+        before - self.store.len()
+    }
+
+    pub(super) fn set_lifetime(&mut self, key: &impl Probe<T>, lifetime: Lifetime) -> Result<()> {
+        self.slot(key)
+            .map(|slot| self.store.set_lifetime(slot, lifetime))
+            .ok_or_else(|| not_cached(key))
+    }
+}
+
+pub(super) fn not_cached<T: Cached>(key: &(impl Probe<T> + ?Sized)) -> Error {
+    Error::new(
+        ErrorKind::NotFound,
+        format!("no row with {} is cached; put or load it first", key.to_key()),
+    )
+}

@@ -1,0 +1,123 @@
+//! All that a local cache holds: a shelf for each row type that it has met.
+
+use std::any::{Any, TypeId};
+use std::sync::Arc;
+
+use super::commit::Sent;
+use super::shelf::Shelf;
+use crate::error::Result;
+use crate::evict::Cause;
+use crate::key::{Cached, type_label};
+use crate::policy::Policy;
+
+pub(super) struct Shelves {
+    policy: Policy,
+    /// A request meets few types, so a scan beats a map.
+    shelves: Vec<(TypeId, Box<dyn AnyShelf>)>,
+    /// Held through a write-back, so that no change is sent twice.
+    pub(super) writing: Option<Arc<tokio::sync::Mutex<()>>>,
+    /// Set when a write-back fails. Only `flush` and `commit` then try again.
+    pub(super) is_stalled: bool,
+}
+
+impl Shelves {
+    pub(super) fn new(policy: Policy) -> Self {
+        Self { policy, shelves: Vec::new(), writing: None, is_stalled: false }
+    }
+
+    /// The shelf of `T`, with expired rows gone.
+    #[inline(always)]
+    #[allow(unsafe_code)]
+    pub(super) fn of<T: Cached>(&mut self) -> &mut Shelf<T> {
+        let at = self
+            .shelves
+            .iter()
+            .position(|(id, _)| *id == TypeId::of::<T>())
+            .unwrap_or_else(|| self.add::<T>());
+        let shelf: *mut dyn AnyShelf = &raw mut *self.shelves[at].1;
+        // SAFETY: only `add` pushes, and it files a `Shelf<T>` under the id of `T`. The pointer comes
+        // from the box, which `self` borrows uniquely. A checked downcast would repeat the comparison
+        // above through a virtual call, on every read.
+        let shelf = unsafe { &mut *shelf.cast::<Shelf<T>>() };
+        shelf.store.expire();
+        shelf
+    }
+
+    #[cold]
+    fn add<T: Cached>(&mut self) -> usize {
+        self.shelves.push((TypeId::of::<T>(), Box::new(Shelf::<T>::new(&self.policy))));
+        self.shelves.len() - 1
+    }
+
+    pub(super) fn each(&mut self) -> impl Iterator<Item = &mut dyn AnyShelf> {
+        self.shelves.iter_mut().map(|(_, shelf)| &mut **shelf)
+    }
+
+    pub(super) fn dirty(&self) -> usize {
+        self.shelves.iter().map(|(_, shelf)| shelf.dirty()).sum()
+    }
+
+    /// Whether a write-back should start without being asked for.
+    pub(super) fn is_due(&self) -> bool {
+        !self.is_stalled && self.shelves.iter().any(|(_, shelf)| shelf.is_due())
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.each().for_each(AnyShelf::clear);
+    }
+
+    pub(super) fn sweep(&mut self, share: f64) -> usize {
+        self.each().map(|shelf| shelf.sweep(share)).sum()
+    }
+
+    pub(super) fn discard(&mut self) {
+        self.each().for_each(AnyShelf::discard);
+        self.is_stalled = false;
+    }
+}
+
+/// A [`Shelf`] of any row type.
+pub(super) trait AnyShelf: Any + Send {
+    fn dirty(&self) -> usize;
+    fn is_due(&self) -> bool;
+    fn take(&self, all: bool) -> Result<Vec<Box<dyn Sent>>>;
+    fn discard(&mut self);
+    fn clear(&mut self);
+    fn sweep(&mut self, share: f64) -> usize;
+    fn farewell(&mut self) -> Option<Box<dyn FnOnce()>>;
+}
+
+impl<T: Cached> AnyShelf for Shelf<T> {
+    fn dirty(&self) -> usize {
+        self.dirty.len()
+    }
+
+    fn is_due(&self) -> bool {
+        Self::is_due(self)
+    }
+
+    fn take(&self, all: bool) -> Result<Vec<Box<dyn Sent>>> {
+        let taken = Self::take(self, all).map_err(|error| error.in_cache(type_label::<T>()))?;
+        Ok(taken.into_iter().map(|taken| Box::new(taken) as _).collect())
+    }
+
+    fn discard(&mut self) {
+        self.store.expire();
+        Self::discard(self);
+    }
+
+    fn clear(&mut self) {
+        self.evict_all(self.store.slots(), Cause::Evicted);
+    }
+
+    fn sweep(&mut self, share: f64) -> usize {
+        let before = self.store.len();
+        self.store.expire();
+        self.evict_all(self.store.idle(share), Cause::Swept);
+        before - self.store.len()
+    }
+
+    fn farewell(&mut self) -> Option<Box<dyn FnOnce()>> {
+        Self::farewell(self).map(|farewell| Box::new(move || farewell.bid()) as _)
+    }
+}

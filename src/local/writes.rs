@@ -1,0 +1,199 @@
+//! Writes that have not reached the source: making them, handing them over, and taking them back.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use super::overlay::Edit;
+use super::shelf::{Shelf, not_cached};
+use crate::error::{Error, ErrorKind, Result};
+use crate::evict::Cause;
+use crate::key::{Cached, KeyKind, OwnedKey, Probe};
+use crate::policy::WriteBack;
+use crate::sink::Outgoing;
+use crate::store::Holder;
+
+/// An entry that differs from the source. Its slot has the row as it is now, or a marker if deleted.
+pub(super) struct Dirty<T> {
+    /// The row as the source has it.
+    original: Option<Arc<T>>,
+    /// Tells this entry from a later one in the same slot.
+    id: u64,
+    /// Its place among the writes of all types.
+    turn: u64,
+}
+
+/// A number that is greater each time.
+pub(super) fn next_number() -> u64 {
+    static NEXT: AtomicU64 = AtomicU64::new(0);
+    NEXT.fetch_add(1, Relaxed)
+}
+
+/// A dirty entry as it was when a write-back took it.
+pub(super) struct Taken<T> {
+    pub(super) outgoing: Outgoing<T>,
+    pub(super) turn: u64,
+    slot: u32,
+    id: u64,
+    row: Option<Arc<T>>,
+}
+
+fn primary<T: Cached>(row: &T) -> Result<OwnedKey<T>> {
+    T::KEYS
+        .primary_key(row)
+        .ok_or_else(|| Error::new(ErrorKind::Config, "the row has no primary key"))
+}
+
+impl<T: Cached> Shelf<T> {
+    pub(super) fn insert(&mut self, row: &Arc<T>) -> Result<()> {
+        let key = primary(&**row)?;
+        match self.peek(&key) {
+            Some(cached) => Err(T::KEYS.duplicate(&key, &cached, row)),
+            None => self.write(None, row).map(drop),
+        }
+    }
+
+    pub(super) fn replace(&mut self, row: &Arc<T>) -> Result<()> {
+        let key = primary(&**row)?;
+        let cached = self.peek(&key).ok_or_else(|| not_cached(&key))?;
+        self.write(Some(&cached), row).map(drop)
+    }
+
+    /// Stores `new`, which users' code made from `seen` while it was free to use the cache.
+    pub(super) fn update(&mut self, seen: &Holder<T>, new: &Arc<T>) -> Result<()> {
+        let refuse = |kind, cause| {
+            Err(Error::new(kind, format!("the row ({}) {cause}", T::KEYS.describe(seen))))
+        };
+        if !T::KEYS.keys()[0].same_place(seen, new) {
+            return refuse(
+                ErrorKind::Config,
+                "cannot change its primary key; delete it and insert another",
+            );
+        }
+        match self.store.slot_for(seen).map(|slot| self.store.row(slot)) {
+            Some(now) if now.is_none_or(|now| !std::ptr::eq(&**now, &**seen)) => {
+                refuse(ErrorKind::Conflict, "was changed from within its own update")
+            }
+            _ => self.write(Some(seen), new).map(drop),
+        }
+    }
+
+    pub(super) fn delete(&mut self, key: &impl Probe<T>) -> Result<Holder<T>> {
+        let cached = self.peek(key).ok_or_else(|| not_cached(key))?;
+        let key = primary(&*cached)?;
+        let slot = match self.store.find(&key) {
+            Some((slot, _)) => slot,
+            None => self.store.put(cached.to_arc(), None, true)?,
+        };
+        self.overlay.iter_mut().try_for_each(|overlay| overlay.write(Edit::Remove(&key)))?;
+        self.store.erase(slot, key, self.marker_lifetime);
+        // What referred to the row was changed before this, so the delete moves to the end.
+        self.soil(slot, Some(&cached)).turn = next_number();
+        Ok(cached)
+    }
+
+    fn write(&mut self, cached: Option<&Holder<T>>, new: &Arc<T>) -> Result<u32> {
+        if let Some(clash) = self.overlay.as_ref().and_then(|overlay| overlay.store().rival(new)) {
+            return Err(clash);
+        }
+        let has_own_lifetime =
+            self.store.slot_for(new).is_some_and(|slot| self.store.row(slot).is_some());
+        let slot =
+            self.store.put(Arc::clone(new), (!has_own_lifetime).then_some(self.lifetime), true)?;
+        self.soil(slot, cached);
+        self.overlay.iter_mut().try_for_each(|overlay| overlay.write(Edit::Put(new)))?;
+        Ok(slot)
+    }
+
+    fn soil(&mut self, slot: u32, cached: Option<&Holder<T>>) -> &mut Dirty<T> {
+        self.dirty.entry(slot).or_insert_with(|| {
+            let id = next_number();
+            Dirty { original: cached.map(Holder::to_arc), id, turn: id }
+        })
+    }
+
+    /// Puts back what the source holds.
+    pub(super) fn discard(&mut self) {
+        let dirty = std::mem::take(&mut self.dirty);
+        dirty.keys().for_each(|&slot| self.store.remove(slot, Cause::Evicted));
+        self.overlay.iter_mut().for_each(|overlay| overlay.discard());
+        for original in dirty.into_values().filter_map(|dirty| dirty.original) {
+            if self.store.put(Arc::clone(&original), Some(self.lifetime), false).is_err() {
+                self.forget(&original);
+            }
+        }
+    }
+
+    /// Drops all that the cache claims to know about a row of the source that it does not hold.
+    fn forget(&mut self, row: &T) {
+        if let Some(slot) = self.store.slot_for(row).filter(|slot| !self.dirty.contains_key(slot)) {
+            self.store.remove(slot, Cause::Replaced);
+        }
+        self.store.drop_markers(row, KeyKind::Unique);
+        self.store.drop_markers(row, KeyKind::Collection);
+    }
+
+    /// Whether the policy wants something written before the commit.
+    pub(super) fn is_due(&self) -> bool {
+        self.hooks.sink.is_some()
+            && match self.write_back {
+                WriteBack::Commit => false,
+                WriteBack::Evict => self.store.has_parked(),
+                WriteBack::Write => !self.dirty.is_empty(),
+            }
+    }
+
+    /// The changes to write now: `all`, or those that are due.
+    pub(super) fn take(&self, all: bool) -> Result<Vec<Taken<T>>> {
+        let slots: Vec<u32> = match self.write_back {
+            _ if !all && !self.is_due() => Vec::new(),
+            WriteBack::Evict if !all => self.store.parked().collect(),
+            _ => self.dirty.keys().copied().collect(),
+        };
+        let take = |slot| {
+            let advice =
+                "rows were written, but the type has no sink; add one with `Policy::with_sink`";
+            let sink =
+                self.hooks.sink.clone().ok_or_else(|| Error::new(ErrorKind::Config, advice))?;
+            let (Dirty { original, id, turn }, row) =
+                (&self.dirty[&slot], self.store.row(slot).cloned());
+            Ok(Taken {
+                outgoing: Outgoing::new(sink, original.clone(), row.clone()),
+                turn: *turn,
+                slot,
+                id: *id,
+                row,
+            })
+        };
+        slots.into_iter().map(take).collect()
+    }
+
+    /// Notes that a change has reached the source. The cache may have been used since it was taken.
+    pub(super) fn settle(&mut self, taken: &Taken<T>) -> Result<()> {
+        self.epoch += 1;
+        let (slot, written) = (taken.slot, &taken.outgoing.new);
+        let is_latest =
+            self.store.row(slot).map(Arc::as_ptr) == taken.row.as_ref().map(Arc::as_ptr);
+        match self.dirty.get_mut(&slot).filter(|dirty| dirty.id == taken.id) {
+            Some(dirty) if !is_latest => dirty.original.clone_from(written),
+            Some(_) => {
+                self.dirty.remove(&slot);
+                let revised = written.as_ref().filter(|&written| {
+                    taken.row.as_ref().is_some_and(|row| !Arc::ptr_eq(row, written))
+                });
+                match revised.map(|revised| self.store.put(Arc::clone(revised), None, true)) {
+                    Some(Err(_)) => self.store.remove(slot, Cause::Replaced),
+                    _ => self.store.unpin(slot),
+                }
+            }
+            // It was discarded while on its way.
+            None => taken.outgoing.row().into_iter().for_each(|row| self.forget(row)),
+        }
+        let Some(row) = taken.outgoing.row().filter(|_| self.overlay.is_some()) else {
+            return Ok(());
+        };
+        let key = primary(&**row)?;
+        let hidden = self.slot(&key).is_some_and(|slot| self.dirty.contains_key(&slot));
+        let edit = || written.as_deref().map_or(Edit::Remove(&key), Edit::Put);
+        self.overlay.iter_mut().try_for_each(|overlay| overlay.learn(edit(), hidden))
+    }
+}

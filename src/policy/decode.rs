@@ -1,0 +1,41 @@
+//! Turns a policy file's bytes into text.
+
+use std::borrow::Cow;
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use quick_xml::Reader;
+use quick_xml::events::Event;
+
+/// Decodes by the byte-order mark, or else the XML declaration, or else as UTF-8. On failure it
+/// gives the text before the fault, and the cause.
+pub(super) fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, (String, String)> {
+    let at_start = |cause: String| (String::new(), cause);
+    let (encoding, bytes) = match (bytes, Encoding::for_bom(bytes)) {
+        ([0xFF, 0xFE, 0, 0, ..] | [0, 0, 0xFE, 0xFF, ..], _) => {
+            return Err(at_start("the file is UTF-32; save it as UTF-8".into()));
+        }
+        (_, Some((encoding, mark))) => (encoding, &bytes[mark..]),
+        ([1..=0x7F, 0, ..], _) => (UTF_16LE, bytes),
+        ([0, 1..=0x7F, ..], _) => (UTF_16BE, bytes),
+        _ => (declared(bytes).map_err(at_start)?, bytes),
+    };
+    encoding.decode_without_bom_handling_and_without_replacement(bytes).ok_or_else(|| {
+        let lossy = encoding.decode_without_bom_handling(bytes).0;
+        let good = lossy.split(char::REPLACEMENT_CHARACTER).next().unwrap_or_default();
+        let advice = "save the file as UTF-8, or declare its encoding, as in <?xml version=\"1.0\" encoding=\"windows-1252\"?>";
+        (good.to_owned(), format!("this is not {}; {advice}", encoding.name()))
+    })
+}
+
+fn declared(bytes: &[u8]) -> Result<&'static Encoding, String> {
+    let head = String::from_utf8_lossy(&bytes[..bytes.len().min(1024)]);
+    let Ok(Event::Decl(declaration)) = Reader::from_str(head.trim_start()).read_event() else {
+        return Ok(UTF_8);
+    };
+    let Some(Ok(label)) = declaration.encoding() else { return Ok(UTF_8) };
+    let encoding = Encoding::for_label_no_replacement(label.as_bytes());
+    // A file that says UTF-16 in single bytes was converted without its declaration.
+    encoding
+        .map(Encoding::output_encoding)
+        .ok_or_else(|| format!("unknown encoding `{label}`; save the file as UTF-8"))
+}

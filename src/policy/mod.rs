@@ -1,0 +1,15 @@
+//! Policies: the settings of an application's caches, in XML or in code.
+//!
+#![doc = include_str!("../../docs/policy.md")]
+
+mod decode;
+mod model;
+mod read;
+mod schema;
+mod settings;
+mod tree;
+mod values;
+mod write;
+
+pub use model::Policy;
+pub use settings::{Settings, WriteBack};

@@ -1,0 +1,191 @@
+//! A policy: the settings of each cache, and the code that the program has attached to row types.
+
+use std::any::{Any, TypeId};
+use std::collections::BTreeMap;
+use std::fmt;
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::schema::Section;
+use super::tree::{self, Fault};
+use super::{Settings, decode, read, write};
+use crate::error::{Error, ErrorKind, Result};
+
+const MOST_BYTES: usize = 1 << 20;
+
+/// By section and lower-case name.
+pub(super) type Sections = BTreeMap<(Section, String), Named>;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Named {
+    pub(super) name: String,
+    pub(super) settings: Settings,
+}
+
+/// The settings of an application's caches. It is cheap to clone.
+///
+/// The default policy sets nothing: local caches are unbounded, and their rows never expire. Two
+/// policies are equal if their settings are. The [module page](crate::policy) is the reference.
+#[derive(Clone, Default)]
+#[must_use]
+pub struct Policy(Arc<Parts>);
+
+#[derive(Clone, Default)]
+struct Parts {
+    sections: Sections,
+    /// What XML cannot hold, such as sinks. Higher layers own the types.
+    attached: BTreeMap<TypeId, Arc<dyn Any + Send + Sync>>,
+}
+
+impl Policy {
+    /// Reads a policy file, in UTF-8, UTF-16 or the encoding that it declares.
+    ///
+    /// # Errors
+    ///
+    /// With `file:line:column` and the cause, if the file is unreadable, invalid, over 1 MiB or
+    /// nested over 32 levels.
+    pub fn from_file(path: impl AsRef<Path>) -> Result<Self> {
+        let (mut bytes, name) = (Vec::new(), path.as_ref().display().to_string());
+        let read = File::open(path)
+            .and_then(|file| file.take(MOST_BYTES as u64 + 1).read_to_end(&mut bytes));
+        read.map_err(|cause| {
+            Error::new(ErrorKind::Config, format!("{name}: cannot read the policy"))
+                .caused_by(cause)
+        })?;
+        check_size(&name, bytes.len())?;
+        let text = decode::decode(&bytes)
+            .map_err(|(good, cause)| located(&name, &good, tree::fault(good.len(), cause)))?;
+        Self::parse(&name, &text)
+    }
+
+    /// Reads a policy from text.
+    ///
+    /// # Errors
+    ///
+    /// As [`from_file`](Self::from_file), with `policy` for the file's name.
+    pub fn from_xml(text: impl AsRef<str>) -> Result<Self> {
+        check_size("policy", text.as_ref().len())?;
+        Self::parse("policy", text.as_ref())
+    }
+
+    fn parse(file: &str, text: &str) -> Result<Self> {
+        let text = text.trim_start_matches('\u{FEFF}');
+        let sections = tree::parse(text)
+            .and_then(|root| read::sections(&root))
+            .map_err(|fault| located(file, text, fault))?;
+        Ok(Self(Arc::new(Parts { sections, attached: BTreeMap::new() })))
+    }
+
+    /// The settings as XML that reads back equal, with templates resolved.
+    pub fn to_xml(&self) -> String {
+        write::xml(&self.0.sections)
+            .expect("the schema has only valid names, and a string takes any text")
+    }
+
+    /// Sets what `<local type="…">` would.
+    ///
+    /// # Errors
+    ///
+    /// If a setting is out of range or meant for another kind of cache, or the name is blank.
+    pub fn with_local(self, row_type: &str, settings: Settings) -> Result<Self> {
+        self.with(Section::Local, row_type, settings)
+    }
+
+    /// Sets what `<lazy name="…">` would. It fails as [`with_local`](Self::with_local) does.
+    pub fn with_lazy(self, name: &str, settings: Settings) -> Result<Self> {
+        self.with(Section::Lazy, name, settings)
+    }
+
+    /// Sets what `<global name="…">` would. It fails as [`with_local`](Self::with_local) does.
+    pub fn with_global(self, name: &str, settings: Settings) -> Result<Self> {
+        self.with(Section::Global, name, settings)
+    }
+
+    fn with(mut self, section: Section, name: &str, settings: Settings) -> Result<Self> {
+        let name = name.trim();
+        let refuse = |cause| Error::new(ErrorKind::Config, cause).in_cache(name);
+        if name.is_empty() || name.contains(char::is_control) {
+            return Err(refuse("a name needs some text, and no control characters".into()));
+        }
+        section.check(&settings).map_err(refuse)?;
+        Arc::make_mut(&mut self.0)
+            .sections
+            .insert((section, name.to_lowercase()), Named { name: name.into(), settings });
+        Ok(self)
+    }
+
+    /// The settings for rows of type `T` in a local cache: those of the `<local>` that names the
+    /// most of its path, over those of `<local type="*">`.
+    pub fn local<T: ?Sized>(&self) -> Settings {
+        let full = std::any::type_name::<T>().to_lowercase();
+        let path = full.split('<').next().unwrap_or_default();
+        let mut tails =
+            [path].into_iter().chain(path.match_indices("::").map(|(at, _)| &path[at + 2..]));
+        let own =
+            tails.find_map(|tail| self.find(Section::Local, tail)).cloned().unwrap_or_default();
+        own.or(self.find(Section::Local, "*").unwrap_or(&Settings::new()))
+    }
+
+    /// The settings of a lazy cache; none are set if the policy does not name it.
+    pub fn lazy(&self, name: &str) -> Settings {
+        self.find(Section::Lazy, &name.to_lowercase()).cloned().unwrap_or_default()
+    }
+
+    /// The settings of a global cache; none are set if the policy does not name it.
+    pub fn global(&self, name: &str) -> Settings {
+        self.find(Section::Global, &name.to_lowercase()).cloned().unwrap_or_default()
+    }
+
+    fn find(&self, section: Section, folded: &str) -> Option<&Settings> {
+        let sections = Some(&self.0.sections).filter(|sections| !sections.is_empty())?;
+        sections.get(&(section, folded.to_owned())).map(|named| &named.settings)
+    }
+
+    pub(crate) fn attached<A: Any>(&self) -> Option<&A> {
+        self.0.attached.get(&TypeId::of::<A>())?.downcast_ref()
+    }
+
+    pub(crate) fn attach<A: Any + Clone + Default + Send + Sync>(
+        mut self,
+        edit: impl FnOnce(&mut A),
+    ) -> Self {
+        let mut value = self.attached::<A>().cloned().unwrap_or_default();
+        edit(&mut value);
+        Arc::make_mut(&mut self.0).attached.insert(TypeId::of::<A>(), Arc::new(value));
+        self
+    }
+}
+
+fn check_size(file: &str, bytes: usize) -> Result<()> {
+    if bytes > MOST_BYTES {
+        return Err(Error::new(
+            ErrorKind::Limit,
+            format!("{file}: the policy is larger than the limit of 1 MiB"),
+        ));
+    }
+    Ok(())
+}
+
+/// Lines end in LF, CRLF or CR; columns count characters, from 1.
+fn located(file: &str, text: &str, fault: Fault) -> Error {
+    let before = &text[..text.floor_char_boundary(fault.at)];
+    let line = 1 + before.matches(['\n', '\r']).count() - before.matches("\r\n").count();
+    let column =
+        1 + before.chars().rev().take_while(|letter| !['\n', '\r'].contains(letter)).count();
+    let kind = if fault.is_limit { ErrorKind::Limit } else { ErrorKind::Config };
+    Error::new(kind, format!("{file}:{line}:{column}: {}", fault.cause))
+}
+
+impl PartialEq for Policy {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.sections == other.0.sections
+    }
+}
+
+impl fmt::Debug for Policy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Policy").field(&self.to_xml()).finish()
+    }
+}

@@ -1,0 +1,156 @@
+//! The elements and attributes of a policy file. The reader and the writer both work from this, and
+//! a test holds `larder.xsd` to it.
+
+use super::values::{Count, Format, Percent, Size, Time};
+use super::{Settings, WriteBack};
+use crate::evict::Eviction;
+
+pub(super) const ROOT: &str = "larder";
+
+/// An element straight under the root.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) enum Section {
+    Template,
+    Local,
+    Lazy,
+    Global,
+}
+
+impl Section {
+    pub(super) const ALL: [Self; 4] = [Self::Template, Self::Local, Self::Lazy, Self::Global];
+
+    pub(super) fn element(self) -> &'static str {
+        ["template", "local", "lazy", "global"][self as usize]
+    }
+
+    /// The attribute that says what the section is for.
+    pub(super) fn label(self) -> &'static str {
+        if self == Self::Local { "type" } else { "name" }
+    }
+
+    /// The settings that it may hold.
+    pub(super) fn settings(self) -> impl Iterator<Item = &'static Setting> + Clone {
+        SETTINGS
+            .iter()
+            .filter(move |setting| self == Self::Template || setting.sections.contains(&self))
+    }
+
+    /// Only those of `settings` that it may hold.
+    pub(super) fn keep_own(self, settings: &Settings) -> Settings {
+        let mut own = Settings::new();
+        self.settings().for_each(|setting| (setting.copy)(settings, &mut own));
+        own
+    }
+
+    /// Holds settings made in code to the rules of the reader.
+    pub(super) fn check(self, settings: &Settings) -> Result<(), String> {
+        for setting @ Setting { element, attribute, sections, .. } in SETTINGS {
+            let Some(text) = (setting.write)(settings) else { continue };
+            if !sections.contains(&self) {
+                return Err(format!(
+                    "<{element} {attribute}> is not for a {} cache",
+                    self.element()
+                ));
+            }
+            (setting.read)(&mut Settings::new(), &text)
+                .map_err(|advice| format!("bad value for `{attribute}`; {advice}"))?;
+        }
+        Ok(())
+    }
+
+    /// The elements that it may hold.
+    pub(super) fn elements(self) -> Vec<&'static str> {
+        let mut elements: Vec<_> = self.settings().map(|setting| setting.element).collect();
+        elements.dedup();
+        elements
+    }
+}
+
+pub(super) struct Setting {
+    pub(super) element: &'static str,
+    pub(super) attribute: &'static str,
+    sections: &'static [Section],
+    pub(super) read: fn(&mut Settings, &str) -> Result<(), String>,
+    pub(super) write: fn(&Settings) -> Option<String>,
+    copy: fn(&Settings, &mut Settings),
+}
+
+macro_rules! table {
+    ($($element:literal $attribute:literal $field:ident $format:ty, $($section:ident)+;)*) => {
+        const SETTINGS: &[Setting] = &[$(Setting {
+            element: $element,
+            attribute: $attribute,
+            sections: &[$(Section::$section),+],
+            read: |settings, text| {
+                settings.$field = Some(<$format as Format>::read(&text.trim().to_lowercase())?);
+                Ok(())
+            },
+            write: |settings| settings.$field.map(<$format as Format>::write),
+            copy: |from, to| to.$field = from.$field,
+        }),*];
+    };
+}
+
+table! {
+    "capacity"   "entries"      entries       Count<1>,  Local Lazy;
+    "capacity"   "bytes"        bytes         Size,      Local Lazy;
+    "eviction"   "policy"       eviction      Eviction,  Local Lazy;
+    "expiry"     "after-write"  after_write   Time,      Local Lazy;
+    "expiry"     "after-access" after_access  Time,      Local Lazy;
+    "expiry"     "absent"       absent        Time,      Local Lazy;
+    "write-back" "on"           write_back    WriteBack, Local;
+    "write-back" "max-dirty"    max_dirty     Count<0>,  Local;
+    "refresh"    "every"        refresh_every Time,      Global;
+    "refresh"    "timeout"      timeout       Time,      Global;
+    "refresh"    "stale-after"  stale_after   Time,      Global;
+    "validate"   "min-rows"     min_rows      Count<0>,  Global;
+    "validate"   "max-shrink"   max_shrink    Percent,   Global;
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::super::tree::{self, Element};
+    use super::*;
+
+    fn attribute<'a>(element: &'a Element, name: &str) -> &'a str {
+        element
+            .attributes
+            .iter()
+            .find(|attribute| attribute.name == name)
+            .map_or("", |attribute| &attribute.value)
+    }
+
+    fn below<'a>(element: &'a Element, name: &str) -> Vec<&'a Element> {
+        element
+            .children
+            .iter()
+            .flat_map(|child| if child.name == name { vec![child] } else { below(child, name) })
+            .collect()
+    }
+
+    #[test]
+    fn the_xsd_has_exactly_the_elements_attributes_and_orders_of_the_reader() {
+        let xsd = tree::parse(include_str!("../../larder.xsd")).unwrap();
+        let named = |name: &str| {
+            xsd.children.iter().find(|child| attribute(child, "name") == name).unwrap()
+        };
+        let names =
+            |element, kind| below(element, kind).into_iter().map(|found| attribute(found, "name"));
+        assert!(names(named(ROOT), "element").eq(Section::ALL.map(Section::element)));
+        for section in Section::ALL {
+            let declared = named(section.element());
+            assert!(names(declared, "attribute").eq([section.label(), "template"]));
+            let settings = below(declared, "element").into_iter().flat_map(|element| {
+                names(named(attribute(element, "type")), "attribute")
+                    .map(|name| (attribute(element, "name"), name))
+            });
+            let expected = section.settings().map(|setting| (setting.element, setting.attribute));
+            assert_eq!(settings.collect::<BTreeSet<_>>(), expected.collect());
+        }
+        let orders =
+            below(named("order"), "enumeration").into_iter().map(|order| attribute(order, "value"));
+        assert!(orders.eq(Eviction::ALL.iter().map(|order| order.name())));
+    }
+}

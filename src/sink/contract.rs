@@ -1,0 +1,91 @@
+//! The trait that sinks implement.
+
+use crate::error::Result;
+
+/// What became of one row since it was last the same as in the source.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Change<'a, T> {
+    /// It is new.
+    Insert(&'a T),
+    /// It changed. Both have the same primary key.
+    Update {
+        /// The row as the source had it.
+        old: &'a T,
+        /// The row as it should be.
+        new: &'a T,
+    },
+    /// It was deleted. This is the row as the source had it.
+    Delete(&'a T),
+}
+
+/// Writes changed rows to their source.
+///
+/// ```
+/// use std::sync::Mutex;
+/// use larder::sink::{Change, Sink};
+///
+/// /// Keeps the names of new rows.
+/// struct Register(Mutex<Vec<String>>);
+///
+/// impl Sink<String> for Register {
+///     type Transaction = Vec<String>;
+///
+///     async fn begin(&self) -> larder::Result<Vec<String>> {
+///         Ok(Vec::new())
+///     }
+///     async fn write(&self, names: &mut Vec<String>, change: Change<'_, String>) -> larder::Result<()> {
+///         if let Change::Insert(name) = change {
+///             names.push(name.clone());
+///         }
+///         Ok(())
+///     }
+///     async fn commit(&self, names: Vec<String>) -> larder::Result<()> {
+///         self.0.lock().unwrap().extend(names);
+///         Ok(())
+///     }
+/// }
+/// ```
+pub trait Sink<T>: Send + Sync + 'static {
+    /// Writes that land together. Dropping it must undo them.
+    type Transaction: Send + 'static;
+
+    /// Sinks with the same destination and type of transaction share one transaction, which any of
+    /// them may begin and commit. By default a sink shares with none.
+    fn destination(&self) -> usize {
+        std::ptr::from_ref(self).addr()
+    }
+
+    /// Starts a transaction.
+    fn begin(&self) -> impl Future<Output = Result<Self::Transaction>> + Send;
+
+    /// Writes one change. Changes come in the order in which their rows were first written to.
+    fn write(
+        &self,
+        transaction: &mut Self::Transaction,
+        change: Change<'_, T>,
+    ) -> impl Future<Output = Result<()>> + Send;
+
+    /// As [`write`](Self::write), but a failure must leave the transaction usable.
+    ///
+    /// If a write fails with [`Error::constraint`](crate::Error::constraint), the transaction is
+    /// dropped and tried once more through this method. Each change that is refused so is then put
+    /// off until the others are written, which finds an order that keeps foreign keys.
+    fn try_write(
+        &self,
+        transaction: &mut Self::Transaction,
+        change: Change<'_, T>,
+    ) -> impl Future<Output = Result<()>> + Send {
+        self.write(transaction, change)
+    }
+
+    /// Makes the writes last.
+    fn commit(&self, transaction: Self::Transaction) -> impl Future<Output = Result<()>> + Send;
+
+    /// The row to write and to cache in place of `new`, if the sink has something to add to an
+    /// update, such as the next version number.
+    fn revise(&self, old: &T, new: &T) -> Option<T> {
+        let _ = (old, new);
+        None
+    }
+}

@@ -1,0 +1,27 @@
+//! Writes users' names into SQL so that they stay names.
+
+/// One name as an identifier.
+pub(super) fn quoted(name: &str) -> String {
+    format!("\"{}\"", name.replace('"', "\"\""))
+}
+
+/// The parts of `table` or `schema.table`. A part that holds a dot is written in double quotes.
+pub(super) fn table_parts(name: &str) -> (Option<String>, String) {
+    let unquoted = |part: &str| match part.strip_prefix('"').and_then(|rest| rest.strip_suffix('"'))
+    {
+        Some(inner) => inner.replace("\"\"", "\""),
+        None => part.to_owned(),
+    };
+    let outside_quotes = |&at: &usize| name[..at].matches('"').count().is_multiple_of(2);
+    match name.match_indices('.').map(|(at, _)| at).find(outside_quotes) {
+        Some(dot) => (Some(unquoted(&name[..dot])), unquoted(&name[dot + 1..])),
+        None => (None, unquoted(name)),
+    }
+}
+
+pub(super) fn quoted_table(name: &str) -> String {
+    match table_parts(name) {
+        (Some(schema), table) => format!("{}.{}", quoted(&schema), quoted(&table)),
+        (None, table) => quoted(&table),
+    }
+}

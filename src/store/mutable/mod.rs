@@ -1,0 +1,347 @@
+//! The mutable store: rows and markers under bounds and lifetimes.
+//!
+//! An entry can be *pinned*, as a write that has not reached the source is. When its turn to leave
+//! comes it is *parked* instead: still found by every key, but counted against a bound of its own.
+
+mod entries;
+mod room;
+
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+
+pub(crate) use room::Bounds;
+
+use super::seq::Positions;
+use crate::error::{Error, ErrorKind, Result};
+use crate::evict::{Cause, EvictionOrder, Expiry, Lifetime};
+use crate::key::{Cached, KeyKind, OwnedKey, Probe, Span};
+use entries::{Entries, Item};
+use room::Room;
+
+pub(crate) type Weigher<T> = Arc<dyn Fn(&T) -> usize + Send + Sync>;
+
+/// What a marker is taken to weigh, its key included.
+const MARKER_BYTES: u64 = 128;
+
+pub(crate) struct Mutable<T> {
+    entries: Entries<T>,
+    room: Room,
+    expiry: Expiry,
+    weigher: Option<Weigher<T>>,
+    /// Each pinned slot, and why it would have left if it is parked.
+    pinned: HashMap<u32, Option<Cause>, crate::key::Seed>,
+    parked: usize,
+    most_parked: usize,
+    /// Rows that have left. The owner drops them, once it is safe to run users' code.
+    pub(crate) departed: Vec<(Arc<T>, Cause)>,
+}
+
+impl<T: Cached> Mutable<T> {
+    pub(crate) fn new(
+        bounds: Bounds,
+        most_parked: usize,
+        order: impl FnOnce() -> Box<dyn EvictionOrder>,
+        weigher: Option<Weigher<T>>,
+    ) -> Self {
+        let (entries, room, expiry) = (Entries::new(), Room::new(bounds, order), Expiry::default());
+        Self {
+            entries,
+            room,
+            expiry,
+            weigher,
+            pinned: HashMap::default(),
+            parked: 0,
+            most_parked,
+            departed: Vec::new(),
+        }
+    }
+
+    /// Reads the clock and lets expired entries go. Call it before each operation.
+    #[inline]
+    pub(crate) fn expire(&mut self) {
+        if self.expiry.is_active() {
+            self.expire_now();
+        }
+    }
+
+    fn expire_now(&mut self) {
+        self.expiry.read_clock();
+        while let Some(slot) = self.expiry.pop_expired() {
+            // A pinned entry with no room to park stays, and its lifetime restarts when unpinned.
+            let _ = self.evict(slot, Cause::Expired);
+        }
+    }
+
+    /// The row with a unique key. It does not count as a use.
+    #[inline(always)]
+    pub(crate) fn find(&self, key: &(impl Probe<T> + ?Sized)) -> Option<(u32, &Arc<T>)> {
+        self.entries.find(key)
+    }
+
+    /// The row with a unique key, counted as a use.
+    #[inline(always)]
+    pub(crate) fn get(&mut self, key: &(impl Probe<T> + ?Sized)) -> Option<&Arc<T>> {
+        let (slot, row) = self.entries.find(key)?;
+        if self.parked == 0 || !self.is_parked(slot) {
+            self.room.touch(slot);
+            self.expiry.touch(slot);
+        }
+        Some(row)
+    }
+
+    pub(crate) fn touch(&mut self, slot: u32) {
+        if !self.is_parked(slot) {
+            self.room.touch(slot);
+            self.expiry.touch(slot);
+        }
+    }
+
+    pub(crate) fn find_marker(&self, key: &(impl Probe<T> + ?Sized)) -> Option<u32> {
+        self.entries.find_marker(key)
+    }
+
+    /// The slot with the same primary key as `row`: a row, or a marker that says there is none.
+    pub(crate) fn slot_for(&self, row: &T) -> Option<u32> {
+        let find = |key: &dyn Probe<T>| {
+            self.find(key).map(|(slot, _)| slot).or_else(|| self.find_marker(key))
+        };
+        T::KEYS.keys()[0].with_entry(row, find)?
+    }
+
+    pub(crate) fn row(&self, slot: u32) -> Option<&Arc<T>> {
+        self.entries.row(slot)
+    }
+
+    pub(crate) fn slots(&self) -> Vec<u32> {
+        self.entries.slots().collect()
+    }
+
+    /// How many rows there are, parked ones included.
+    pub(crate) fn len(&self) -> usize {
+        self.entries.rows()
+    }
+
+    /// The rows here with a collection key, be they the whole collection or not.
+    pub(crate) fn members(&self, key: &(impl Probe<T> + ?Sized)) -> Positions<'_> {
+        self.entries.members(key)
+    }
+
+    pub(crate) fn within(&self, span: &impl Span<T>) -> Positions<'_> {
+        self.entries.within(span)
+    }
+
+    /// Another row that shares a unique key with `row`, and the error that says so.
+    pub(crate) fn rival(&self, row: &T, own: Option<u32>) -> Option<(u32, Error)> {
+        let rival = |entry: &dyn Probe<T>| {
+            let (slot, other) = self.find(entry).filter(|&(slot, _)| Some(slot) != own)?;
+            Some((slot, T::KEYS.duplicate(entry, other, row)))
+        };
+        T::KEYS.unique_keys().skip(1).find_map(|(_, key)| key.with_entry(row, rival)?)
+    }
+
+    /// Stores a row, in place of what has its primary key. A `lifetime` of `None` keeps that
+    /// entry's own. On an error no row has changed, though others may have been evicted.
+    pub(crate) fn put(
+        &mut self,
+        row: Arc<T>,
+        lifetime: Option<Lifetime>,
+        pin: bool,
+    ) -> Result<u32> {
+        let own = self.slot_for(&row);
+        if let Some((_, clash)) = self.rival(&row, own) {
+            return Err(clash);
+        }
+        // A key function that panics must do so before any index is touched.
+        T::KEYS
+            .keys()
+            .iter()
+            .filter(|key| !key.kind().is_unique())
+            .for_each(|key| _ = key.is_set(&row));
+        let identity =
+            T::KEYS.keys()[0].with_entry(&row, |key| self.entries.hash(key)).unwrap_or_default();
+        let weight = if self.room.is_weighed() { self.weigh(&row) } else { 0 };
+        let slot = self.place(own, Item::Row(Arc::clone(&row)), identity, weight, pin)?;
+        match lifetime {
+            Some(lifetime) => self.expiry.set(slot, lifetime),
+            None => self.expiry.restart(slot),
+        }
+        self.drop_markers(&row, KeyKind::Unique);
+        Ok(slot)
+    }
+
+    fn weigh(&self, row: &T) -> u64 {
+        let bookkeeping = 96 + 24 * T::KEYS.keys().len();
+        self.weigher
+            .as_ref()
+            .map_or_else(|| size_of::<T>() + row.heap_bytes() + bookkeeping, |weigh| weigh(row))
+            as u64
+    }
+
+    /// Stores a marker. No row may have its key, if that is a unique one.
+    pub(crate) fn mark(&mut self, key: OwnedKey<T>, lifetime: Lifetime) -> Result<u32> {
+        let (own, identity) = (self.find_marker(&key), self.entries.hash(&key));
+        let slot = self.place(own, Item::Marker(key), identity, MARKER_BYTES, false)?;
+        self.expiry.set(slot, lifetime);
+        Ok(slot)
+    }
+
+    /// Turns a row into a pinned marker under its primary key. Its collections stay whole.
+    pub(crate) fn erase(&mut self, slot: u32, primary: OwnedKey<T>, lifetime: Lifetime) {
+        if let Some(Item::Row(old)) = self.entries.set(slot, Some(Item::Marker(primary))) {
+            self.departed.push((old, Cause::Deleted));
+        }
+        self.pinned.entry(slot).or_default();
+        self.expiry.set(slot, lifetime);
+    }
+
+    fn place(
+        &mut self,
+        own: Option<u32>,
+        item: Item<T>,
+        identity: u64,
+        weight: u64,
+        pin: bool,
+    ) -> Result<u32> {
+        let was_parked = own.is_some_and(|slot| self.is_parked(slot));
+        let parks = !was_parked && !self.room.could_ever_fit(weight);
+        if parks && !pin {
+            return Err(Error::new(
+                ErrorKind::Limit,
+                format!("an entry of {weight} bytes is larger than the whole capacity"),
+            ));
+        } else if parks {
+            self.check_parking()?;
+        } else if !was_parked {
+            self.make_room(own, identity, weight)?;
+        }
+        let slot = own.unwrap_or_else(|| self.entries.vacancy());
+        if let Some(Item::Row(old)) = self.entries.set(slot, Some(item)) {
+            self.departed.push((old, Cause::Replaced));
+        }
+        if parks {
+            self.park(slot, Cause::Capacity);
+        } else if !was_parked {
+            self.room.admit(slot, identity, weight);
+            if pin {
+                self.pinned.insert(slot, None);
+            }
+        }
+        Ok(slot)
+    }
+
+    fn make_room(&mut self, own: Option<u32>, identity: u64, weight: u64) -> Result<()> {
+        // A row that has grown may be chosen itself. It then steps out of the order until there is room.
+        let mut stepped_out = None;
+        let mut outcome = Ok(());
+        while outcome.is_ok() && !self.room.fits(own, weight) {
+            outcome = match self.room.victim(identity) {
+                Some(victim) if Some(victim) == own => {
+                    stepped_out = self.room.release(victim, false).map(|weight| (victim, weight));
+                    Ok(())
+                }
+                Some(victim) => self.evict(victim, Cause::Capacity),
+                None => Err(Error::new(
+                    ErrorKind::Config,
+                    "the eviction order named no entry that is in the cache",
+                )),
+            };
+        }
+        if let (Err(_), Some((slot, weight))) = (&outcome, stepped_out) {
+            self.room.admit(slot, identity, weight);
+        }
+        outcome
+    }
+
+    /// Lets an entry go; or parks it, if it is pinned.
+    pub(crate) fn evict(&mut self, slot: u32, cause: Cause) -> Result<()> {
+        match self.pinned.get(&slot) {
+            None => self.remove(slot, cause),
+            Some(None) => {
+                self.check_parking()?;
+                self.park(slot, cause);
+            }
+            Some(Some(_)) => (),
+        }
+        Ok(())
+    }
+
+    /// Lets an entry go, pinned or not.
+    pub(crate) fn remove(&mut self, slot: u32, cause: Cause) {
+        if self.entries.item(slot).is_none() {
+            return;
+        }
+        self.parked -= usize::from(self.pinned.remove(&slot).flatten().is_some());
+        self.room.release(slot, cause == Cause::Capacity);
+        self.expiry.clear(slot);
+        if let Some(Item::Row(row)) = self.entries.set(slot, None) {
+            // Its collections are short of it now.
+            self.drop_markers(&row, KeyKind::Collection);
+            self.departed.push((row, cause));
+        }
+    }
+
+    /// Drops the markers on `row`'s keys of one kind.
+    pub(crate) fn drop_markers(&mut self, row: &T, kind: KeyKind) {
+        if !self.entries.has_markers() {
+            return;
+        }
+        for key in T::KEYS.keys().iter().filter(|key| key.kind() == kind) {
+            key.entries(row, |entry| {
+                if let Some(marker) = self.find_marker(entry) {
+                    self.remove(marker, Cause::Replaced);
+                }
+            });
+        }
+    }
+
+    fn is_parked(&self, slot: u32) -> bool {
+        matches!(self.pinned.get(&slot), Some(Some(_)))
+    }
+
+    pub(crate) fn parked(&self) -> impl Iterator<Item = u32> {
+        let any = self.parked > 0;
+        self.pinned.iter().take_while(move |_| any).filter_map(|(&slot, cause)| cause.map(|_| slot))
+    }
+
+    pub(crate) fn has_parked(&self) -> bool {
+        self.parked > 0
+    }
+
+    fn check_parking(&self) -> Result<()> {
+        if self.parked >= self.most_parked {
+            let advice = format!(
+                "{} evicted rows already wait to be written; commit, or raise `max-dirty`",
+                self.parked
+            );
+            return Err(Error::new(ErrorKind::Limit, advice));
+        }
+        Ok(())
+    }
+
+    fn park(&mut self, slot: u32, cause: Cause) {
+        self.room.release(slot, cause == Cause::Capacity);
+        self.pinned.insert(slot, Some(cause));
+        self.parked += 1;
+    }
+
+    /// Ends a pin. A parked entry leaves now.
+    pub(crate) fn unpin(&mut self, slot: u32) {
+        match self.pinned.get(&slot) {
+            Some(&Some(cause)) => self.remove(slot, cause),
+            _ => {
+                self.pinned.remove(&slot);
+                self.expiry.restart(slot);
+            }
+        }
+    }
+
+    pub(crate) fn set_lifetime(&mut self, slot: u32, lifetime: Lifetime) {
+        self.expiry.set(slot, lifetime);
+    }
+
+    /// The entries that have been idle for `share` of their lifetime.
+    pub(crate) fn idle(&self, share: f64) -> Vec<u32> {
+        self.expiry.idle(share)
+    }
+}
