@@ -35,6 +35,9 @@ pub enum ErrorKind {
     /// The cache takes no writes.
     #[error("read-only")]
     ReadOnly,
+    /// A new version failed validation, or the cache is pinned.
+    #[error("refused")]
+    Refused,
     /// The row to change is not in the cache.
     #[error("not cached")]
     NotFound,

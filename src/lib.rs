@@ -32,6 +32,7 @@ pub mod global;
 pub mod key;
 pub mod load;
 pub mod local;
+mod manager;
 pub mod policy;
 pub mod sink;
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
@@ -47,6 +48,7 @@ pub use key::{Cached, KeyManager};
 pub use larder_derive::Cached;
 pub use load::{CacheLoader, Loaded};
 pub use local::LocalCache;
+pub use manager::Larder;
 pub use policy::Policy;
 pub use store::{Delta, Holder, OnDuplicate, Rows};
 

@@ -42,7 +42,7 @@ fn cases(test: &str) -> Option<Vec<Case>> {
         std::env::var_os("LARDER_TEST_DATA").map(|data| PathBuf::from(data).join("traces"))
     else {
         // Straight to the stream, which the test harness does not capture.
-        writeln!(std::io::stderr(), "left out: {test}, since LARDER_TEST_DATA is not set").unwrap();
+        let _ = writeln!(std::io::stderr(), "left out: {test}, since LARDER_TEST_DATA is not set");
         return None;
     };
     let table = std::fs::read_to_string(folder.join("hits.tsv")).unwrap();
@@ -124,11 +124,10 @@ fn adaptive_has_the_best_mean_and_is_near_the_best_on_every_trace() {
 /// Workloads that played no part in its design.
 #[test]
 fn adaptive_is_near_the_best_fixed_order_on_made_up_workloads() {
+    type Workload<'a> = &'a dyn Fn(u64, &mut dyn FnMut(f64) -> u64) -> u64;
     let mut random = fastrand::Rng::with_seed(1);
     let mut skewed = |keys: f64| keys.powf(random.f64()) as u64;
-    let mut make = |key: &dyn Fn(u64, &mut dyn FnMut(f64) -> u64) -> u64| {
-        (0..60_000).map(|at| key(at, &mut skewed)).collect::<Vec<_>>()
-    };
+    let mut make = |key: Workload| (0..60_000).map(|at| key(at, &mut skewed)).collect::<Vec<_>>();
     let workloads = [
         ("skewed", make(&|_, skewed| skewed(50_000.0))),
         ("shifting favourites", make(&|at, skewed| at / 10_000 * 1_000_000 + skewed(5000.0))),

@@ -8,7 +8,13 @@ use larder::{Cached, GlobalCache};
 
 /// 72 bytes, with an integer key, a string key and a collection key.
 #[derive(
-    Clone, Debug, Cached, sqlx::FromRow, serde::Deserialize, multi_index_map::MultiIndexMap,
+    Clone,
+    Debug,
+    Cached,
+    sqlx::FromRow,
+    serde::Serialize,
+    serde::Deserialize,
+    multi_index_map::MultiIndexMap,
 )]
 #[multi_index_hash(foldhash::fast::RandomState)]
 #[allow(dead_code, reason = "some fields only fill the row out")]

@@ -25,10 +25,13 @@ pub fn table(rows: usize, id_type: &str) -> AssertSqlSafe<String> {
     ))
 }
 
+pub fn postgres_url() -> String {
+    std::env::var("LARDER_TEST_POSTGRES")
+        .expect("run this through scripts/bench, which starts Postgres")
+}
+
 pub async fn postgres(rows: usize) -> PgPool {
-    let url = std::env::var("LARDER_TEST_POSTGRES")
-        .expect("run this through scripts/bench, which starts Postgres");
-    let pool = PgPool::connect(&url).await.unwrap();
+    let pool = PgPool::connect(&postgres_url()).await.unwrap();
     sqlx::raw_sql(table(rows, "BIGINT")).execute(&pool).await.unwrap();
     sqlx::raw_sql("VACUUM ANALYZE bench_row").execute(&pool).await.unwrap();
     pool

@@ -3,12 +3,14 @@
 
 mod builds;
 mod data;
+mod follows;
 mod loads;
 mod locals;
 mod measure;
 mod memory;
 mod peers;
 mod reads;
+mod triggers;
 
 use std::process::ExitCode;
 
@@ -16,7 +18,9 @@ use std::process::ExitCode;
 static ALLOCATOR: memory::Counting = memory::Counting;
 
 /// Each suite, and whether it runs when none is named.
-const SUITES: &[(&str, fn(), bool)] = &[
+type Suite = (&'static str, fn(), bool);
+
+const SUITES: &[Suite] = &[
     ("snapshot", reads::snapshot, true),
     ("reader", reads::reader, true),
     ("owned", reads::owned, true),
@@ -24,6 +28,9 @@ const SUITES: &[(&str, fn(), bool)] = &[
     ("delta", builds::delta, true),
     ("churn", builds::churn, true),
     ("sql", loads::sql, true),
+    ("follow", follows::follow, true),
+    ("busy", follows::busy, true),
+    ("triggers", triggers::cost, true),
     ("local", locals::hits, true),
     ("orders", locals::orders, true),
     ("scale", builds::scale, false),

@@ -43,6 +43,10 @@ pub fn row(row: &Row) -> TokenStream {
         };
         quote!(#lib::Field { name: #name, column: #column, type_name: ::core::any::type_name::<#ty> })
     });
+    let primary = row.keys[0].parts.iter().filter(|part| part.function.is_none());
+    let primary = primary.filter_map(|part| {
+        row.fields.iter().position(|field| field.name.unraw() == part.name.unraw())
+    });
     let weights = row.fields.iter().filter_map(|field| {
         let name = field.name;
         types::heap_bytes(field.ty, &quote!(self.#name))
@@ -57,6 +61,7 @@ pub fn row(row: &Row) -> TokenStream {
             impl #parameters #lib::Cached for #ty #bounds {
                 const KEYS: #lib::KeyManager<Self> = #lib::KeyManager::new(&[#(#listed),*]);
                 const FIELDS: &'static [#lib::Field] = &[#(#fields),*];
+                const PRIMARY_FIELDS: &'static [usize] = &[#(#primary),*];
 
                 fn heap_bytes(&self) -> usize {
                     0 #(+ #weights)*

@@ -200,11 +200,10 @@ mod tests {
         let folder = std::env::var_os("LARDER_TEST_DATA").map(PathBuf::from);
         if folder.is_none() {
             // Straight to the stream, which the test harness does not capture.
-            writeln!(
+            let _ = writeln!(
                 std::io::stderr(),
                 "left out: Chinook on {test}, since LARDER_TEST_DATA is not set"
-            )
-            .unwrap();
+            );
         }
         Some(folder?.join("chinook").join(file))
     }

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use larder::sql::{Backend, SqlLoader, SqlSink};
+use larder::sql::{Backend, Changes, SqlLoader, SqlSink};
 use larder::{Cached, GlobalCache, Policy, Result, global};
 use sqlx::postgres::PgRow;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteRow};
@@ -53,7 +53,8 @@ impl Database {
             ),
         };
         let database = Self { pool, queries: Arc::default() };
-        with_pool!(database, pool => drop(sqlx::raw_sql(include_str!("schema.sql")).execute(pool).await?));
+        let schema = sqlx::raw_sql(include_str!("schema.sql"));
+        with_pool!(database, pool => schema.execute(pool).await.map(|_| ()))?;
         Ok(database)
     }
 
@@ -72,12 +73,17 @@ impl Database {
         Ok(self.all(sql, &[id]).await?.pop())
     }
 
+    /// A global cache that follows the database.
     pub async fn cache<T: Row>(
         &self,
         builder: global::Builder<T>,
         sql: &str,
+        changes: Changes,
     ) -> Result<GlobalCache<T>> {
-        with_pool!(self, pool => builder.load(SqlLoader::new(pool.clone(), sql)).await)
+        with_pool!(self, pool => {
+            changes.install(pool).await?;
+            builder.load(SqlLoader::new(pool.clone(), sql).follow(changes)).await
+        })
     }
 
     pub fn add_sinks(&self, policy: Policy) -> Policy {

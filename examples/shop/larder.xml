@@ -12,4 +12,15 @@
     <capacity bytes="1MiB"/>
     <eviction policy="lru"/>
   </local>
+
+  <template name="followed">
+    <refresh timeout="30s" stale-after="1m"/>
+  </template>
+  <global name="categories" template="followed">
+    <validate min-rows="1"/>
+  </global>
+  <global name="attributes" template="followed"/>
+  <global name="offers" template="followed">
+    <validate max-shrink="50%"/>
+  </global>
 </larder>

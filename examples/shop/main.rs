@@ -14,31 +14,30 @@ mod rows;
 mod tests;
 
 use std::env;
-use std::time::Duration;
 
-use larder::web::CacheLayer;
-use larder::{BoxError, GlobalCache, Policy};
+use larder::sql::Changes;
+use larder::{BoxError, Larder, Policy};
 use tokio::net::TcpListener;
 
 use database::Database;
 use routes::Shop;
 
 async fn app(database: Database, cached_browsing: bool) -> larder::Result<axum::Router> {
-    let policy = database.add_sinks(Policy::from_xml(include_str!("larder.xml"))?);
-    let (minute, second) = (Duration::from_secs(60), Duration::from_secs(1));
+    let larder = Larder::new(database.add_sinks(Policy::from_xml(include_str!("larder.xml"))?));
+    let table = |name| Changes::table(name).key("id");
+    let offers = table("shop_listing").join("shop_user", "id", "seller");
     let shop = Shop {
         categories: database
-            .cache(GlobalCache::builder("categories").refresh_every(minute), rows::CATEGORIES)
+            .cache(larder.global("categories"), rows::CATEGORIES, table("shop_category"))
             .await?,
         attributes: database
-            .cache(GlobalCache::builder("attributes").refresh_every(minute), rows::ATTRIBUTES)
+            .cache(larder.global("attributes"), rows::ATTRIBUTES, table("shop_attribute"))
             .await?,
-        offers: database
-            .cache(GlobalCache::builder("offers").refresh_every(second), rows::OFFERS)
-            .await?,
+        offers: database.cache(larder.global("offers"), rows::OFFERS, offers).await?,
         database,
+        larder,
     };
-    Ok(routes::router(shop, CacheLayer::new(policy), cached_browsing))
+    Ok(routes::router(shop, cached_browsing))
 }
 
 #[tokio::main]

@@ -6,7 +6,7 @@ use axum::http::StatusCode;
 use axum::response::{IntoResponse, Redirect, Response};
 use axum::routing::{get, post};
 use larder::web::CacheLayer;
-use larder::{ErrorKind, GlobalCache, Holder, Snapshot, local};
+use larder::{ErrorKind, GlobalCache, Holder, Larder, Snapshot, local};
 use maud::Markup;
 use serde::Deserialize;
 
@@ -19,12 +19,14 @@ const PAGE_SIZE: usize = 20;
 #[derive(Clone, FromRef)]
 pub struct Shop {
     pub database: Database,
+    pub larder: Larder,
     pub categories: GlobalCache<Category>,
     pub attributes: GlobalCache<Attribute>,
     pub offers: GlobalCache<Offer>,
 }
 
-pub fn router(shop: Shop, caches: CacheLayer, cached_browsing: bool) -> Router {
+pub fn router(shop: Shop, cached_browsing: bool) -> Router {
+    let larder = shop.larder.clone();
     Router::new()
         .route("/", get(async || Redirect::to("/category/1")))
         .route("/category/{id}", if cached_browsing { get(browse) } else { get(browse_in_sql) })
@@ -34,7 +36,8 @@ pub fn router(shop: Shop, caches: CacheLayer, cached_browsing: bool) -> Router {
             "/queries",
             get(async |State(database): State<Database>| database.queries().to_string()),
         )
-        .layer(caches.on_error(Refusal::from))
+        .route("/ready", get(ready))
+        .layer(CacheLayer::from_fn(move || larder.policy()).on_error(Refusal::from))
         .with_state(shop)
 }
 
@@ -63,6 +66,12 @@ impl IntoResponse for Refusal {
             Self::Failed(error) => error.into_response(),
         }
     }
+}
+
+/// For a readiness probe.
+async fn ready(State(larder): State<Larder>) -> StatusCode {
+    let is_stale = larder.health().iter().any(|(_, health)| health.is_stale());
+    if is_stale { StatusCode::SERVICE_UNAVAILABLE } else { StatusCode::OK }
 }
 
 #[derive(Deserialize)]

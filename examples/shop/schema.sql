@@ -12,6 +12,7 @@ CREATE TABLE IF NOT EXISTS shop_bid (
     bidder BIGINT NOT NULL REFERENCES shop_user, cents BIGINT NOT NULL, PRIMARY KEY (listing, number));
 CREATE INDEX IF NOT EXISTS shop_attribute_by_category ON shop_attribute (category, name);
 CREATE INDEX IF NOT EXISTS shop_listing_by_category ON shop_listing (category, cents DESC, id);
+CREATE INDEX IF NOT EXISTS shop_listing_by_seller ON shop_listing (seller);
 
 INSERT INTO shop_category VALUES (1, 'Bicycles'), (2, 'Books'), (3, 'Cameras'), (4, 'Clocks'),
     (5, 'Furniture'), (6, 'Guitars'), (7, 'Lamps'), (8, 'Records') ON CONFLICT DO NOTHING;

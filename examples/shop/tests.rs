@@ -61,6 +61,12 @@ async fn concurrent_bids_lose_no_update(url: Option<&str>) {
     });
     assert_eq!(replayed, Some(after.cents));
     assert!(page(format!("{shop}/listing/8")).await.contains("after 80 bids"));
+
+    // The bids made it the dearest of its category, which the browse page learns by itself.
+    let listed =
+        async { while !page(format!("{shop}/category/1")).await.contains("\"/listing/8\"") {} };
+    tokio::time::timeout(std::time::Duration::from_secs(60), listed).await.unwrap();
+    page(format!("{shop}/ready")).await;
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 4)]

@@ -1,135 +1,240 @@
 //! Sets up a global cache.
 
 use std::fmt;
-use std::marker::PhantomData;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::watch;
+use arc_swap::ArcSwap;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
-use super::GlobalCache;
-use super::cache::Owner;
-use super::maintainer::maintain;
-use super::refresh::{Refresher, Settings};
+use super::cache::{Loading, Owner};
+use super::maintainer::Running;
+use super::member::{Options, Source};
+use super::refresh::Refresher;
 use super::versions::Versions;
-use crate::error::{Error, ErrorKind, Result};
+use super::warm::WarmStart;
+use super::{GlobalCache, Snapshot};
+use crate::error::{BoxError, Error, ErrorKind, Result};
 use crate::key::Cached;
 use crate::load::{CacheLoader, Progress};
+use crate::policy::{Policy, Settings};
 use crate::store::{Frozen, OnDuplicate, Rows};
 
-/// Sets up a [`GlobalCache`]. End with [`load`](Self::load) or [`build`](Self::build).
+/// Is told of the cache once it is made, and may refuse it.
+pub(crate) type Registrar<T> = Box<dyn FnOnce(&GlobalCache<T>) -> Result<()> + Send + Sync>;
+
+/// Sets up a [`GlobalCache`]. End with [`load`](Self::load), [`start`](Self::start) or
+/// [`build`](Self::build), or add it to a [`Group`](super::Group).
 #[must_use]
-pub struct Builder<T> {
+pub struct Builder<T: Cached> {
     name: Arc<str>,
-    writable: bool,
-    settings: Settings,
-    row: PhantomData<fn() -> T>,
+    pub(super) writable: bool,
+    kept: usize,
+    options: Options<T>,
+    from_policy: Settings,
+    registrar: Option<Registrar<T>>,
 }
 
 impl<T: Cached> Builder<T> {
     pub(super) fn new(name: String) -> Self {
-        let settings = Settings {
-            every: None,
-            timeout: Duration::from_secs(300),
-            stale_after: None,
+        let options = Options {
+            settings: Settings::new(),
             on_duplicate: OnDuplicate::Fail,
             observer: None,
+            checks: Vec::new(),
+            warm_start: None,
         };
-        Self { name: name.into(), writable: false, settings, row: PhantomData }
+        Self {
+            name: name.into(),
+            writable: false,
+            kept: 0,
+            options,
+            from_policy: Settings::new(),
+            registrar: None,
+        }
     }
 
-    /// Refreshes this long after the last refresh ended, less up to a tenth at random. After a
-    /// failure it retries within a second, then twice as late each time, up to `interval` or 30
-    /// seconds, whichever is longer.
+    pub(crate) fn registered(self, registrar: Registrar<T>) -> Self {
+        Self { registrar: Some(registrar), ..self }
+    }
+
+    /// Takes the settings of the `<global>` element with this cache's name. They override those
+    /// given here, so that an operator can change them without a new build.
+    pub fn policy(self, policy: &Policy) -> Self {
+        Self { from_policy: policy.global(&self.name), ..self }
+    }
+
+    /// Refreshes this long after the last refresh ended, less up to a tenth at random.
     pub fn refresh_every(mut self, interval: Duration) -> Self {
-        self.settings.every = Some(interval);
+        self.options.settings.refresh_every = Some(interval);
         self
     }
 
     /// Gives up on a loader that has not answered after this long. The default is five minutes.
     pub fn timeout(mut self, limit: Duration) -> Self {
-        self.settings.timeout = limit;
+        self.options.settings.timeout = Some(limit);
         self
     }
 
     /// Makes [`health`](GlobalCache::health) say stale past this age, not at the first failure.
     pub fn stale_after(mut self, age: Duration) -> Self {
-        self.settings.stale_after = Some(age);
+        self.options.settings.stale_after = Some(age);
         self
+    }
+
+    /// Refuses a load that leaves fewer rows than this, the first one included.
+    pub fn min_rows(mut self, rows: u64) -> Self {
+        self.options.settings.min_rows = Some(rows);
+        self
+    }
+
+    /// Refuses a load that removes more than this percentage of the rows, from 0 to 100.
+    pub fn max_shrink(mut self, percent: f64) -> Self {
+        self.options.settings.max_shrink = Some(percent);
+        self
+    }
+
+    /// Refuses a load unless `check` passes the current version and the one that would follow it.
+    /// It runs on a blocking thread, for deltas too, and must not write to this cache.
+    pub fn validate<E: Into<BoxError>>(
+        mut self,
+        check: impl Fn(&Snapshot<T>, &Snapshot<T>) -> Result<(), E> + Send + Sync + 'static,
+    ) -> Self {
+        self.options.checks.push(Arc::new(move |old, new| check(old, new).map_err(Into::into)));
+        self
+    }
+
+    /// Keeps this many earlier versions, for [`versions`](GlobalCache::versions) and
+    /// [`roll_back`](GlobalCache::roll_back). Each from a full load takes a whole cache's memory.
+    pub fn keep_versions(self, count: usize) -> Self {
+        Self { kept: count, ..self }
     }
 
     /// Says what a full load does with two rows that share a unique key. By default it fails.
     pub fn on_duplicate(mut self, choice: OnDuplicate) -> Self {
-        self.settings.on_duplicate = choice;
+        self.options.on_duplicate = choice;
         self
     }
 
     /// Calls `observer` as rows arrive, on the loader's thread, in every load.
     pub fn on_progress(mut self, observer: impl Fn(Progress) + Send + Sync + 'static) -> Self {
-        self.settings.observer = Some(Arc::new(observer));
+        self.options.observer = Some(Arc::new(observer));
+        self
+    }
+
+    /// Keeps a copy of the rows in a file. The next process serves from that at once, even if its
+    /// source is down, and catches up in the background. A file that is missing, damaged or made
+    /// for other fields means a normal load.
+    pub fn warm_start(mut self, file: impl Into<PathBuf>) -> Self
+    where
+        T: Serialize + DeserializeOwned,
+    {
+        self.options.warm_start = Some(WarmStart::new(file.into()));
         self
     }
 
     /// Allows writes, through [`GlobalCache::writer`]. They do not reach the source, so they last
     /// until a full load that begins after them.
-    pub fn writable(mut self) -> Self {
-        self.writable = true;
-        self
+    pub fn writable(self) -> Self {
+        Self { writable: true, ..self }
     }
 
     /// Makes a cache of `rows`, on this thread. It needs no runtime, and has no loader.
     ///
     /// # Errors
     ///
-    /// If two rows share a unique key, or `refresh_every` is set.
+    /// If two rows share a unique key, or a setting was given that only a loader can use.
     pub fn build(self, rows: impl IntoIterator<Item = T>) -> Result<GlobalCache<T>> {
-        if self.settings.every.is_some() {
-            return Err(self.misuse("`refresh_every` needs a loader; end with `load`, not `build`"));
+        let Self { name, writable, kept, options, registrar, .. } = self;
+        if options.settings != Settings::new()
+            || !options.checks.is_empty()
+            || options.warm_start.is_some()
+        {
+            let advice =
+                "a refresh, validation or warm start needs a loader; end with `load`, not `build`";
+            return Err(Error::new(ErrorKind::Config, advice).in_cache(&name));
         }
-        let rows = self.settings.on_duplicate.thin(rows.into_iter().collect());
-        let store = Frozen::build(rows).map_err(|error| error.in_cache(&self.name))?;
-        let owner = Owner {
-            name: self.name,
-            writable: self.writable,
-            refresher: None,
-            _alive: watch::Sender::new(()),
+        let store = Frozen::build(options.on_duplicate.thin(rows.into_iter().collect()))
+            .map_err(|error| error.in_cache(&name))?;
+        let cache = GlobalCache {
+            versions: Versions::new(store, 1, kept),
+            owner: Arc::new(Owner::new(name, writable, None)),
         };
-        Ok(GlobalCache { versions: Arc::new(Versions::new(store, 1)), owner: Arc::new(owner) })
+        registered(cache, registrar)
     }
 
     /// Makes a cache of what `loader` gives, and keeps the loader for refreshes.
     ///
     /// # Errors
     ///
-    /// If that first load fails, a duration is zero, or there is no Tokio runtime.
+    /// If that first load fails, a setting is out of range, or there is no Tokio runtime.
     pub async fn load(self, loader: impl CacheLoader<T>) -> Result<GlobalCache<T>> {
-        if self.settings.every == Some(Duration::ZERO) || self.settings.timeout.is_zero() {
-            return Err(self.misuse("`refresh_every` and `timeout` must be longer than zero"));
-        }
-        let Self { name, writable, settings, .. } = self;
-        let versions = Arc::new(Versions::new(Frozen::build(Rows::new())?, 0));
-        let (alive, watching) = watch::channel(());
-        let refresher = Refresher::new(
-            Arc::clone(&name),
-            Arc::clone(&versions),
-            Arc::new(loader),
-            settings,
-            watching,
-        );
-        refresher.refresh().await?;
-        if let Some(every) = refresher.settings.every {
-            refresher.spawn(maintain(Arc::clone(&refresher), every))?;
-        }
-        let owner = Owner { name, writable, refresher: Some(refresher), _alive: alive };
-        Ok(GlobalCache { versions, owner: Arc::new(owner) })
+        let unloaded = self.unloaded(loader)?;
+        let running = unloaded.alone();
+        running.0.open().await?;
+        unloaded.finish(running)
     }
 
-    fn misuse(&self, advice: &str) -> Error {
-        Error::new(ErrorKind::Config, advice).in_cache(&self.name)
+    /// As [`load`](Self::load), but returns at once. The cache is empty until its first load
+    /// succeeds, which is tried again and again; see [`ready`](GlobalCache::ready).
+    ///
+    /// # Errors
+    ///
+    /// If a setting is out of range, or there is no Tokio runtime.
+    pub fn start(self, loader: impl CacheLoader<T>) -> Result<GlobalCache<T>> {
+        let unloaded = self.unloaded(loader)?;
+        let running = unloaded.alone();
+        running.0.start()?;
+        unloaded.finish(running)
+    }
+
+    pub(super) fn unloaded(self, loader: impl CacheLoader<T>) -> Result<Unloaded<T>> {
+        let Self { name, writable, kept, options, from_policy, registrar } = self;
+        options.settings.check_global().map_err(|error| error.in_cache(&name))?;
+        let (versions, settings) = (
+            Versions::new(Frozen::build(Rows::new())?, 0, kept),
+            ArcSwap::from_pointee(from_policy.or(&options.settings)),
+        );
+        let source =
+            Arc::new(Source { name, versions, loader: Arc::new(loader), options, settings });
+        Ok(Unloaded { source, writable, registrar })
     }
 }
 
-impl<T> fmt::Debug for Builder<T> {
+/// A cache that waits for its refresher.
+pub(super) struct Unloaded<T: Cached> {
+    pub(super) source: Arc<Source<T>>,
+    writable: bool,
+    registrar: Option<Registrar<T>>,
+}
+
+impl<T: Cached> Unloaded<T> {
+    fn alone(&self) -> Arc<Running> {
+        Arc::new(Running(Refresher::new(
+            Arc::clone(&self.source.name),
+            vec![Arc::clone(&self.source) as _],
+            false,
+        )))
+    }
+
+    pub(super) fn finish(self, running: Arc<Running>) -> Result<GlobalCache<T>> {
+        let Self { source, writable, registrar } = self;
+        let (name, versions) = (Arc::clone(&source.name), Arc::clone(&source.versions));
+        let owner = Arc::new(Owner::new(name, writable, Some(Loading { source, running })));
+        registered(GlobalCache { versions, owner }, registrar)
+    }
+}
+
+fn registered<T: Cached>(
+    cache: GlobalCache<T>,
+    registrar: Option<Registrar<T>>,
+) -> Result<GlobalCache<T>> {
+    registrar.map_or(Ok(()), |register| register(&cache)).map(|()| cache)
+}
+
+impl<T: Cached> fmt::Debug for Builder<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Builder").field("name", &self.name).finish_non_exhaustive()
     }

@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use tokio::sync::watch;
 
-use super::refresh::Refresher;
+use super::maintainer::Running;
+use super::member::Source;
 use super::versions::Versions;
-use super::{Builder, Health, Reader, Snapshot, Writer};
+use super::{Builder, Reader, Snapshot, Writer};
 use crate::error::{Error, ErrorKind, Result};
 use crate::key::{Cached, CollectionKey, RangeKey, UniqueKey};
 use crate::store::Holder;
@@ -26,9 +27,20 @@ pub struct GlobalCache<T: Cached> {
 pub(super) struct Owner<T: Cached> {
     pub(super) name: Arc<str>,
     pub(super) writable: bool,
-    pub(super) refresher: Option<Arc<Refresher<T>>>,
-    /// Tasks end when this is dropped.
-    pub(super) _alive: watch::Sender<()>,
+    pub(super) loading: Option<Loading<T>>,
+    /// Subscriptions end when this is dropped.
+    pub(super) alive: watch::Sender<()>,
+}
+
+pub(super) struct Loading<T: Cached> {
+    pub(super) source: Arc<Source<T>>,
+    pub(super) running: Arc<Running>,
+}
+
+impl<T: Cached> Owner<T> {
+    pub(super) fn new(name: Arc<str>, writable: bool, loading: Option<Loading<T>>) -> Self {
+        Self { name, writable, loading, alive: watch::Sender::new(()) }
+    }
 }
 
 impl<T: Cached> GlobalCache<T> {
@@ -45,7 +57,7 @@ impl<T: Cached> GlobalCache<T> {
     /// The current version, for several reads that must agree.
     #[inline]
     pub fn snapshot(&self) -> Snapshot<T> {
-        Snapshot(self.versions.current.load_full())
+        self.versions.snapshot()
     }
 
     /// The current row with a primary or unique key.
@@ -82,36 +94,10 @@ impl<T: Cached> GlobalCache<T> {
         Ok(Writer(self.clone()))
     }
 
-    /// Asks the loader again, and returns when all that was committed before the call is visible.
-    ///
-    /// Refreshes run one at a time, and callers that wait together share the next one. Dropping
-    /// the future does not stop the refresh.
-    ///
-    /// # Errors
-    ///
-    /// If the loader fails, panics or times out, or its rows are refused; the last good version
-    /// keeps serving. Also if the cache has no loader.
-    pub async fn refresh(&self) -> Result<()> {
-        self.refresher()?.refresh().await
-    }
-
-    /// How fresh the cache is. One without a loader is never stale.
-    pub fn health(&self) -> Health {
-        self.owner.refresher.as_ref().map_or_else(Health::fixed, |refresher| refresher.health())
-    }
-
     /// Whether the two are one cache.
     #[cfg(feature = "web")]
     pub(crate) fn is(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.owner, &other.owner)
-    }
-
-    pub(super) fn refresher(&self) -> Result<&Arc<Refresher<T>>> {
-        let advice = "it has no loader; it was made with `build`, not `load`";
-        self.owner
-            .refresher
-            .as_ref()
-            .ok_or_else(|| Error::new(ErrorKind::Config, advice).in_cache(self.name()))
     }
 }
 

@@ -1,23 +1,36 @@
 //! Global caches: a whole table or query, loaded in bulk and shared by every thread.
 //!
 #![doc = include_str!("../../docs/global-caches.md")]
+//!
+#![doc = include_str!("../../docs/operating.md")]
 
 mod builder;
 mod cache;
+mod control;
+mod derived;
+mod group;
 mod health;
 mod maintainer;
+mod member;
 mod reader;
 mod reaper;
 mod refresh;
+mod saving;
 mod snapshot;
+mod subscribe;
+mod validate;
 mod versions;
+mod warm;
 mod writer;
 
 pub use builder::Builder;
 pub use cache::GlobalCache;
+pub use derived::Derived;
+pub use group::{Group, GroupBuilder, GroupSnapshot};
 pub use health::Health;
 pub use reader::Reader;
 pub use snapshot::Snapshot;
+pub use subscribe::{Subscription, Update};
 pub use writer::Writer;
 
-pub use crate::store::{Iter, List};
+pub use crate::store::{Diff, Iter, List};

@@ -1,130 +1,246 @@
-//! Runs a cache's loader, one load at a time, and applies its answers.
+//! Runs the loaders of a cache or group, one pass at a time, and applies their answers together.
 
+use std::any::Any;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
 use tokio::runtime::Handle;
 use tokio::sync::{Mutex, OwnedMutexGuard, watch};
-use tokio::task::JoinSet;
+use tokio::task::{JoinHandle, JoinSet};
 use tokio::time::Instant;
 use tracing::Instrument;
 
 use super::health::{Health, Record};
-use super::versions::Versions;
+use super::member::{Answer, Member};
 use crate::error::{Error, ErrorKind, Result};
-use crate::key::Cached;
-use crate::load::{DynLoader, LoadContext, Loaded, Observer, off_workers};
-use crate::store::{Frozen, OnDuplicate};
+use crate::load::{LoadContext, Request, Sessions, off_workers};
+use crate::policy::Settings;
 
-#[derive(Clone)]
-pub(super) struct Settings {
-    pub(super) every: Option<Duration>,
-    pub(super) timeout: Duration,
-    pub(super) stale_after: Option<Duration>,
-    pub(super) on_duplicate: OnDuplicate,
-    pub(super) observer: Option<Observer>,
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(300);
+
+/// How much a pass must do. One that did more also serves those who asked for less.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Depth {
+    /// What the source can tell cheaply.
+    Any,
+    /// Every change.
+    Exact,
+    /// Every row.
+    Full,
+    /// Every row, with no validation.
+    Forced,
 }
 
-pub(super) struct Refresher<T: Cached> {
-    name: Arc<str>,
-    versions: Arc<Versions<T>>,
-    loader: Arc<dyn DynLoader<T>>,
-    pub(super) settings: Settings,
-    /// Counts loads as they begin.
+/// Something of each member, such as its `Snapshot`, beside its name.
+pub(super) type Named = Vec<(Arc<str>, Box<dyn Any + Send + Sync>)>;
+
+pub(super) struct Refresher {
+    pub(super) name: Arc<str>,
+    pub(super) members: Vec<Arc<dyn Member>>,
+    /// For a group: its members' versions, as of the same pass.
+    pub(super) together: Option<ArcSwap<Named>>,
+    /// Counts passes as they begin.
     begun: AtomicU64,
     turn: Arc<Mutex<Turn>>,
     pub(super) record: watch::Sender<Record>,
-    alive: watch::Receiver<()>,
+    /// Each task holds a receiver, and ends when this turns true.
+    pub(super) stopped: watch::Sender<bool>,
+    /// Held while warm-start files are written.
+    pub(super) saving: Arc<Mutex<()>>,
 }
 
-/// Held for the whole of a load, up to its swap, so an older answer never lands on a newer one.
-struct Turn {
-    /// The last load that ended, and how.
-    ended: (u64, Result<()>),
-    /// Whether the loader's last answer was applied, so that its next may build on it.
-    in_step: bool,
-    position: Option<Arc<[u8]>>,
+/// Held for the whole of a pass, up to its swap, so an older answer never lands on a newer one.
+pub(super) struct Turn {
+    /// The last pass that ended: its number, its depth and its outcome.
+    ended: (u64, Depth, Result<()>),
+    pub(super) cursors: Vec<Cursor>,
 }
 
-impl<T: Cached> Refresher<T> {
-    pub(super) fn new(
-        name: Arc<str>,
-        versions: Arc<Versions<T>>,
-        loader: Arc<dyn DynLoader<T>>,
-        settings: Settings,
-        alive: watch::Receiver<()>,
-    ) -> Arc<Self> {
-        let turn =
-            Arc::new(Mutex::new(Turn { ended: (0, Ok(())), in_step: false, position: None }));
-        let record = watch::Sender::new(Record::new());
-        Arc::new(Self { name, versions, loader, settings, begun: 0.into(), turn, record, alive })
+/// Where a member's rows stand in its source.
+#[derive(Clone, Default)]
+pub(super) struct Cursor {
+    /// Whether the loader's next answer may build on them.
+    pub(super) in_step: bool,
+    pub(super) position: Option<Arc<[u8]>>,
+    pub(super) follows_log: bool,
+}
+
+impl Refresher {
+    pub(super) fn new(name: Arc<str>, members: Vec<Arc<dyn Member>>, is_group: bool) -> Arc<Self> {
+        let turn = Turn {
+            ended: (0, Depth::Any, Ok(())),
+            cursors: vec![Cursor::default(); members.len()],
+        };
+        Arc::new(Self {
+            name,
+            together: is_group.then(|| ArcSwap::from_pointee(snapshots(&members))),
+            members,
+            begun: 0.into(),
+            turn: Arc::new(Mutex::new(turn)),
+            record: watch::Sender::new(Record::new()),
+            stopped: watch::Sender::new(false),
+            saving: Arc::default(),
+        })
+    }
+
+    /// The shortest that any member has of one setting.
+    pub(super) fn shortest(&self, setting: fn(&Settings) -> Option<Duration>) -> Option<Duration> {
+        self.members.iter().filter_map(|member| setting(&member.settings())).min()
     }
 
     pub(super) fn health(&self) -> Health {
-        self.record.borrow().health(self.settings.stale_after)
+        self.record.borrow().health(self.shortest(|settings| settings.stale_after))
+    }
+
+    pub(super) fn error(&self, kind: ErrorKind, cause: &str) -> Error {
+        Error::new(kind, cause).in_cache(&self.name)
     }
 
     /// Runs `work` as a task that ends with the cache.
     pub(super) fn spawn<R: Send + 'static>(
         &self,
         work: impl Future<Output = R> + Send + 'static,
-    ) -> Result<tokio::task::JoinHandle<Option<R>>> {
-        let no_runtime =
-            |_| Error::new(ErrorKind::Config, "loading needs a Tokio runtime").in_cache(&self.name);
-        let mut alive = self.alive.clone();
-        Ok(Handle::try_current().map_err(no_runtime)?.spawn(async move {
+    ) -> Result<JoinHandle<Option<R>>> {
+        let runtime = Handle::try_current()
+            .map_err(|_| self.error(ErrorKind::Config, "loading needs a Tokio runtime"))?;
+        let mut stopped = self.stopped.subscribe();
+        Ok(runtime.spawn(async move {
             tokio::select! {
                 biased;
-                _ = alive.changed() => None,
+                () = async { drop(stopped.wait_for(|&stopped| stopped).await) } => None,
                 done = work => Some(done),
             }
         }))
     }
 
-    /// Returns the outcome of a load that began after this call.
-    pub(super) async fn refresh(self: &Arc<Self>) -> Result<()> {
-        // Sequentially consistent, so a load with a later number reads the source after this point.
-        let too_early = self.begun.load(SeqCst);
-        let this = Arc::clone(self);
-        let task = self.spawn(async move { this.take_turn(too_early).await }.in_current_span())?;
-        let outcome = task.await.map_err(Error::from_task).and_then(|outcome| {
-            outcome.unwrap_or_else(|| Err(Error::new(ErrorKind::Stopped, "the cache has stopped")))
+    /// Runs `work` as a task, so that it goes on if its caller leaves.
+    pub(super) async fn detached<R: Send + 'static>(
+        &self,
+        work: impl Future<Output = Result<R>> + Send + 'static,
+    ) -> Result<R> {
+        let outcome = self.spawn(work.in_current_span())?.await.map_err(Error::from_task);
+        let outcome = outcome.and_then(|done| {
+            done.unwrap_or_else(|| Err(self.error(ErrorKind::Stopped, "it has been shut down")))
         });
         outcome.map_err(|error| error.in_cache(&self.name))
     }
 
-    async fn take_turn(self: Arc<Self>, too_early: u64) -> Result<()> {
-        let mut turn = Arc::clone(&self.turn).lock_owned().await;
-        if turn.ended.0 > too_early {
-            return turn.ended.1.clone();
+    pub(super) async fn turn(&self) -> OwnedMutexGuard<Turn> {
+        Arc::clone(&self.turn).lock_owned().await
+    }
+
+    /// Returns the outcome of a pass that began after this call.
+    pub(super) async fn refresh(self: &Arc<Self>, depth: Depth) -> Result<()> {
+        // Sequentially consistent, so a pass with a later number reads the source after this point.
+        let (too_early, this) = (self.begun.load(SeqCst), Arc::clone(self));
+        self.detached(async move {
+            let turn = this.turn().await;
+            match &turn.ended {
+                (number, done, outcome) if *number > too_early && *done >= depth => outcome.clone(),
+                _ => this.pass(turn, depth, None).await.map(drop),
+            }
+        })
+        .await
+    }
+
+    /// Asks each loader and applies the answers. With `sessions`, their transactions stay open there.
+    pub(super) async fn pass(
+        self: &Arc<Self>,
+        mut turn: OwnedMutexGuard<Turn>,
+        depth: Depth,
+        sessions: Option<Sessions>,
+    ) -> Result<OwnedMutexGuard<Turn>> {
+        if self.record.borrow().is_pinned {
+            return Err(self.error(
+                ErrorKind::Refused,
+                "its version is pinned; `unpin` lets it refresh again",
+            ));
         }
         let (number, began) = (self.begun.fetch_add(1, SeqCst) + 1, Instant::now());
-        let needs_full = !std::mem::take(&mut turn.in_step);
-        let context = LoadContext::new(self.settings.observer.clone())
-            .part(needs_full, turn.position.clone());
         let span = tracing::info_span!("larder.load", cache = &*self.name);
-        let writes = self.versions.keep_writes();
-        let answer = self.ask(&context).instrument(span.clone()).await;
+        let sessions = sessions.or_else(|| self.together.is_some().then(Sessions::default));
+        let before = turn.cursors.clone();
+        // Until an answer is applied, the cache may be behind what its loader thinks.
+        turn.cursors.iter_mut().for_each(|cursor| cursor.in_step = false);
+        let context = |(member, cursor): (&Arc<dyn Member>, &Cursor)| {
+            member.context(Request {
+                may_build_on_cache: cursor.in_step && depth < Depth::Full,
+                may_approximate: depth == Depth::Any,
+                position: cursor.position.clone(),
+                cached_rows: 0,
+                sessions: sessions.clone(),
+            })
+        };
+        let contexts: Vec<_> = self.members.iter().zip(&before).map(context).collect();
+        let answers = self.ask(&contexts).instrument(span.clone()).await;
+        // A transaction is held no longer than it is read from.
+        let reports: Vec<_> =
+            contexts.into_iter().map(|context| context.report().clone()).collect();
+        drop(sessions);
 
         // The turn goes along, since blocking work runs on even if this task is dropped.
+        let this = Arc::clone(self);
         let finish = move || {
-            let apply = std::panic::AssertUnwindSafe(|| self.apply(answer?, &context));
-            let outcome = std::panic::catch_unwind(apply)
-                .unwrap_or_else(|panic| Err(Error::from_panic(&*panic)));
-            drop(writes);
-            self.end(turn, number, began, &context, outcome)
+            let was_asked = answers.is_ok();
+            let outcome = answers
+                .and_then(|answers| this.apply(answers, depth < Depth::Forced))
+                .map_err(|error| error.in_cache(&this.name));
+            for (at, (cursor, report)) in turn.cursors.iter_mut().zip(&reports).enumerate() {
+                match &outcome {
+                    Ok(in_step) => {
+                        *cursor = Cursor {
+                            in_step: in_step[at],
+                            position: report.position.clone(),
+                            follows_log: report.follows_log,
+                        }
+                    }
+                    Err(_) => {
+                        cursor.in_step = before[at].in_step && before[at].follows_log && !was_asked
+                    }
+                }
+            }
+            let (outcome, notice) =
+                (outcome.map(drop), reports.iter().find_map(|report| report.notice));
+            match (&outcome, notice) {
+                // The kind alone: the text may quote a row.
+                (Err(error), _) => {
+                    tracing::warn!(cause = %error.kind(), "the load failed; `health()` has the details")
+                }
+                (Ok(()), Some(notice)) => {
+                    tracing::warn!(cause = notice, "it had to reload in full")
+                }
+                (Ok(()), None) => (),
+            }
+            this.record.send_modify(|record| record.note(began, depth, &outcome, notice));
+            turn.ended = (number, depth, outcome.clone());
+            outcome.map(|()| turn)
         };
         off_workers(finish).instrument(span).await
     }
 
-    /// Runs the loader as a task of its own, which contains its panics and lets it be timed out
-    /// even if it blocks.
-    async fn ask(&self, context: &LoadContext) -> Result<Loaded<T>> {
+    async fn ask(&self, contexts: &[LoadContext]) -> Result<Vec<Box<dyn Answer>>> {
+        let mut answers = Vec::new();
+        for (member, context) in self.members.iter().zip(contexts) {
+            let answer = self.limited(context, Arc::clone(member).ask(context.clone())).await;
+            answers.push(answer.map_err(|error| error.in_cache(member.name()))?);
+        }
+        Ok(answers)
+    }
+
+    /// Runs a load as a task of its own, which contains its panics and lets it be timed out even if
+    /// it blocks.
+    pub(super) async fn limited<R: Send + 'static>(
+        &self,
+        context: &LoadContext,
+        load: impl Future<Output = Result<R>> + Send + 'static,
+    ) -> Result<R> {
         let _cancel = context.cancel_on_drop();
         let mut task = JoinSet::new();
-        task.spawn(Arc::clone(&self.loader).start(context.clone()).in_current_span());
-        let limit = self.settings.timeout;
+        task.spawn(load.in_current_span());
+        let limit = self.shortest(|settings| settings.timeout).unwrap_or(DEFAULT_TIMEOUT);
         match tokio::time::timeout(limit, task.join_next()).await {
             Ok(Some(ended)) => ended.map_err(Error::from_task)?,
             _ => Err(Error::new(
@@ -134,51 +250,32 @@ impl<T: Cached> Refresher<T> {
         }
     }
 
-    fn apply(&self, answer: Loaded<T>, context: &LoadContext) -> Result<()> {
-        match answer {
-            Loaded::Full(rows) => {
-                context.reach(rows.len());
-                let building = tracing::debug_span!("larder.build", rows = rows.len());
-                let store =
-                    building.in_scope(|| Frozen::build(self.settings.on_duplicate.thin(rows)))?;
-                let rows = store.len();
-                let version = self.versions.replace(store)?;
-                tracing::info!(version, rows, "loaded");
-            }
-            _ if context.needs_full() => {
-                return Err(Error::new(
-                    ErrorKind::Source,
-                    "the loader gave no full set of rows, though one was needed",
-                ));
-            }
-            Loaded::Delta(delta) => {
-                let changes = delta.len();
-                let version = self.versions.patch(delta)?;
-                tracing::debug!(version, changes, "changed");
-            }
-            Loaded::Unchanged => tracing::trace!("unchanged"),
-        }
-        Ok(())
-    }
-
-    fn end(
+    /// Publishes all answers in order, or none. Tells for each whether it may be built on.
+    pub(super) fn apply(
         &self,
-        mut turn: OwnedMutexGuard<Turn>,
-        number: u64,
-        began: Instant,
-        context: &LoadContext,
-        outcome: Result<()>,
-    ) -> Result<()> {
-        let outcome = outcome.map_err(|error| error.in_cache(&self.name));
-        match &outcome {
-            Ok(()) => (turn.in_step, turn.position) = (true, context.next_position()),
-            // The kind alone: the text may quote a row.
-            Err(error) => {
-                tracing::warn!(cause = %error.kind(), "the load failed; `health()` has the details")
-            }
+        mut answers: Vec<Box<dyn Answer>>,
+        validated: bool,
+    ) -> Result<Vec<bool>> {
+        fn nest(
+            answers: &mut Vec<Box<dyn Answer>>,
+            validated: bool,
+            in_step: &mut Vec<bool>,
+        ) -> Result<()> {
+            let Some(last) = answers.pop() else { return Ok(()) };
+            let own = last.apply(validated, &mut || nest(answers, validated, in_step))?;
+            in_step.push(own);
+            Ok(())
         }
-        self.record.send_modify(|record| record.note(began, &outcome));
-        turn.ended = (number, outcome.clone());
-        outcome
+        let mut in_step = Vec::new();
+        catch_unwind(AssertUnwindSafe(|| nest(&mut answers, validated, &mut in_step)))
+            .map_err(|panic| Error::from_panic(&*panic))??;
+        if let Some(together) = &self.together {
+            together.store(Arc::new(snapshots(&self.members)));
+        }
+        Ok(in_step)
     }
+}
+
+fn snapshots(members: &[Arc<dyn Member>]) -> Named {
+    members.iter().map(|member| (Arc::clone(member.name()), member.current().1)).collect()
 }

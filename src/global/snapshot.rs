@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::reaper;
 use crate::key::{Cached, CollectionKey, RangeKey, UniqueKey};
-use crate::store::{Frozen, Holder, Iter, List, Remains};
+use crate::store::{Diff, Frozen, Holder, Iter, List, Remains};
 
 pub(super) struct Version<T: Cached> {
     pub(super) store: Frozen<T>,
@@ -88,7 +88,16 @@ impl<T: Cached> Snapshot<T> {
         self.len() == 0
     }
 
-    /// Counts the cache's versions in this process: 1 for the first load, and one more at each swap.
+    /// How this version differs from an `older` one. Between versions that are a few deltas apart,
+    /// it costs only what those touched.
+    pub fn diff(&self, older: &Self) -> Diff<T>
+    where
+        T: PartialEq,
+    {
+        self.store().diff(older.store())
+    }
+
+    /// Counts the cache's versions in this process: 0 before the first load, and one more at each swap.
     pub fn version(&self) -> u64 {
         self.0.number
     }

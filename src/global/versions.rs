@@ -1,11 +1,13 @@
 //! The current version of a cache, and the one place where it is swapped.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
+use tokio::sync::watch;
 
-use super::snapshot::Version;
+use super::snapshot::{Snapshot, Version};
 use crate::error::Result;
 use crate::key::Cached;
 use crate::store::{Delta, Frozen};
@@ -13,24 +15,63 @@ use crate::store::{Delta, Frozen};
 pub(super) struct Versions<T: Cached> {
     pub(super) current: ArcSwap<Version<T>>,
     /// Held by whoever makes the next version. Readers never touch it.
-    swapping: Mutex<Journal<T>>,
+    journal: Mutex<Journal<T>>,
+    /// The versions before the current one, oldest first.
+    earlier: Mutex<VecDeque<Snapshot<T>>>,
+    kept: usize,
+    /// Marked at each swap.
+    pub(super) swapped: watch::Sender<()>,
 }
 
 /// The writes made since the running load began, if one runs. Its rows may be older than they are.
 type Journal<T> = Option<Vec<Delta<T>>>;
 
+/// What a loader gave.
+pub(super) enum Update<T> {
+    Full(Frozen<T>),
+    Delta(Delta<T>),
+}
+
+/// The next version, ready but not yet visible. No other can be made until it is dropped.
+pub(super) struct Staged<'a, T: Cached> {
+    versions: &'a Versions<T>,
+    pub(super) next: Snapshot<T>,
+    is_delta: bool,
+    _journal: MutexGuard<'a, Journal<T>>,
+}
+
 impl<T: Cached> Versions<T> {
-    pub(super) fn new(store: Frozen<T>, number: u64) -> Self {
-        Self { current: ArcSwap::new(Version::new(store, number)), swapping: Mutex::new(None) }
+    pub(super) fn new(store: Frozen<T>, number: u64, kept: usize) -> Arc<Self> {
+        let current = ArcSwap::new(Version::new(store, number));
+        Arc::new(Self {
+            current,
+            journal: Mutex::new(None),
+            earlier: Mutex::default(),
+            kept,
+            swapped: watch::Sender::new(()),
+        })
+    }
+
+    #[inline]
+    pub(super) fn snapshot(&self) -> Snapshot<T> {
+        Snapshot(self.current.load_full())
+    }
+
+    /// The versions that are kept, oldest first, and then the current one.
+    pub(super) fn all(&self) -> Vec<Snapshot<T>> {
+        self.earlier.lock().iter().cloned().chain([self.snapshot()]).collect()
     }
 
     /// Applies a user's write, and returns the number of the version that has it.
     pub(super) fn write(&self, delta: Delta<T>) -> Result<u64> {
-        let mut journal = self.swapping.lock();
+        let mut journal = self.journal.lock();
+        if delta.is_empty() {
+            return Ok(self.snapshot().version());
+        }
         let copy = journal.is_some().then(|| delta.clone());
-        let number = self.advance(delta)?;
+        let next = self.snapshot().store().apply(delta)?;
         journal.iter_mut().zip(copy).for_each(|(writes, copy)| writes.push(copy));
-        Ok(number)
+        Ok(self.staged(next, true, journal).publish())
     }
 
     /// Keeps writes from here on, until the guard is dropped, to lay them over a load's rows.
@@ -38,47 +79,56 @@ impl<T: Cached> Versions<T> {
         struct Guard<T: Cached>(Arc<Versions<T>>);
         impl<T: Cached> Drop for Guard<T> {
             fn drop(&mut self) {
-                *self.0.swapping.lock() = None;
+                *self.0.journal.lock() = None;
             }
         }
-        *self.swapping.lock() = Some(Vec::new());
+        *self.journal.lock() = Some(Vec::new());
         Guard(Arc::clone(self))
     }
 
-    /// Applies a loader's delta, under the writes made meanwhile.
-    pub(super) fn patch(&self, mut delta: Delta<T>) -> Result<u64> {
-        let mut journal = self.swapping.lock();
-        if !delta.is_empty() {
-            delta.steps.extend(journal.take().into_iter().flatten().flat_map(|write| write.steps));
+    /// Makes the next version from what a loader gave, under the writes made meanwhile.
+    pub(super) fn stage(&self, update: Update<T>) -> Result<Staged<'_, T>> {
+        let mut journal = self.journal.lock();
+        let mut writes = journal.take().into_iter().flatten();
+        Ok(match update {
+            Update::Full(store) => self.staged(
+                writes.try_fold(store, |store, write| store.apply(write))?,
+                false,
+                journal,
+            ),
+            Update::Delta(mut delta) => {
+                delta.steps.extend(writes.flat_map(|write| write.steps));
+                let next = self.snapshot().store().apply(delta)?;
+                self.staged(next, true, journal)
+            }
+        })
+    }
+
+    fn staged<'a>(
+        &'a self,
+        store: Frozen<T>,
+        is_delta: bool,
+        journal: MutexGuard<'a, Journal<T>>,
+    ) -> Staged<'a, T> {
+        let next = Snapshot(Version::new(store, self.snapshot().version() + 1));
+        Staged { versions: self, next, is_delta, _journal: journal }
+    }
+}
+
+impl<T: Cached> Staged<'_, T> {
+    /// Makes it the current version, and returns its number.
+    pub(super) fn publish(self) -> u64 {
+        let (versions, number) = (self.versions, self.next.version());
+        let mut earlier = versions.earlier.lock();
+        earlier.push_back(Snapshot(versions.current.swap(self.next.0)));
+        // Version 0 is the empty one from before the first load.
+        let is_over = earlier.len() > versions.kept || number == 1;
+        let dropped = is_over.then(|| earlier.pop_front()).flatten();
+        drop(earlier);
+        versions.swapped.send_replace(());
+        if let (Some(old), true) = (dropped, self.is_delta) {
+            Version::release(old.0);
         }
-        self.advance(delta)
-    }
-
-    /// Swaps in a loader's full set, under the writes made meanwhile.
-    pub(super) fn replace(&self, store: Frozen<T>) -> Result<u64> {
-        let mut journal = self.swapping.lock();
-        let store = journal
-            .take()
-            .into_iter()
-            .flatten()
-            .try_fold(store, |store, write| store.apply(write))?;
-        Ok(self.swap(store).number + 1)
-    }
-
-    fn advance(&self, delta: Delta<T>) -> Result<u64> {
-        if delta.is_empty() {
-            return Ok(self.current.load().number);
-        }
-        let next = self.current.load_full().store.apply(delta)?;
-        let old = self.swap(next);
-        let number = old.number + 1;
-        Version::release(old);
-        Ok(number)
-    }
-
-    /// Publishes `store`, and returns the version before it. The caller holds `swapping`.
-    fn swap(&self, store: Frozen<T>) -> Arc<Version<T>> {
-        let number = self.current.load().number + 1;
-        self.current.swap(Version::new(store, number))
+        number
     }
 }

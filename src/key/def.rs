@@ -17,6 +17,10 @@ pub trait Cached: Clone + Send + Sync + 'static {
     #[doc(hidden)]
     const FIELDS: &'static [Field] = &[];
 
+    /// The places in `FIELDS` of the primary key's fields, unless it is computed.
+    #[doc(hidden)]
+    const PRIMARY_FIELDS: &'static [usize] = &[];
+
     /// About how many bytes the row owns on the heap, for bounds in bytes. The derive counts strings
     /// and lists, also within `Option`s, lists and pointers, and nothing in other types.
     fn heap_bytes(&self) -> usize {

@@ -1,14 +1,12 @@
 //! What a loader is told about a load, and what it tells back.
 
+use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-
-use crate::error::{Error, ErrorKind, Result};
-use crate::store::Rows;
 
 /// How far a load has come.
 #[derive(Clone, Copy, Debug)]
@@ -22,13 +20,15 @@ pub struct Progress {
 
 pub(crate) type Observer = Arc<dyn Fn(Progress) + Send + Sync>;
 
+/// Where loads that must see one state of a database leave their transactions for each other.
+pub(crate) type Sessions = Arc<Mutex<Vec<Box<dyn Any + Send>>>>;
+
 /// One load, as its loader sees it. A clone is the same load.
 #[derive(Clone)]
 pub struct LoadContext {
     run: Arc<Run>,
-    needs_full: bool,
-    position: Option<Arc<[u8]>>,
-    next_position: Arc<Mutex<Option<Arc<[u8]>>>>,
+    pub(crate) request: Request,
+    report: Arc<Mutex<Report>>,
 }
 
 /// What all partitions of a load share. The atomics publish nothing but themselves.
@@ -39,41 +39,69 @@ struct Run {
     observer: Option<Observer>,
 }
 
+/// What is asked of a loader. The default asks for everything.
+#[derive(Clone, Default)]
+#[cfg_attr(not(any(feature = "sqlite", feature = "postgres")), allow(dead_code))]
+pub(crate) struct Request {
+    /// Whether the answer may build on the rows that are cached.
+    pub(crate) may_build_on_cache: bool,
+    /// Whether it may miss some changes, as a watermark does.
+    pub(crate) may_approximate: bool,
+    pub(crate) position: Option<Arc<[u8]>>,
+    pub(crate) cached_rows: usize,
+    pub(crate) sessions: Option<Sessions>,
+}
+
+/// What a loader tells beside its rows.
+#[derive(Clone, Default)]
+pub(crate) struct Report {
+    pub(crate) position: Option<Arc<[u8]>>,
+    /// It follows a log by its position alone, so after a failed load it can go on where it was.
+    pub(crate) follows_log: bool,
+    /// Why it had to load in full, if an operator should know.
+    pub(crate) notice: Option<&'static str>,
+}
+
 impl LoadContext {
-    /// A load that must answer in full.
-    pub(crate) fn new(observer: Option<Observer>) -> Self {
+    pub(crate) fn new(request: Request, observer: Option<Observer>) -> Self {
         let run =
             Run { started: Instant::now(), rows: 0.into(), cancelled: false.into(), observer };
-        Self { run: Arc::new(run), needs_full: true, position: None, next_position: Arc::default() }
+        Self::of(Arc::new(run), request)
     }
 
-    /// A part of this load, with a position of its own.
+    fn of(run: Arc<Run>, mut request: Request) -> Self {
+        request.position.take_if(|_| !request.may_build_on_cache);
+        let report = Report { position: request.position.clone(), ..Report::default() };
+        Self { run, request, report: Arc::new(Mutex::new(report)) }
+    }
+
+    /// A part of this load, with a position of its own. Parts run at once, so share no transaction.
     pub(crate) fn part(&self, needs_full: bool, position: Option<Arc<[u8]>>) -> Self {
-        let position = position.filter(|_| !needs_full);
-        let next_position = Arc::new(Mutex::new(position.clone()));
-        Self { run: Arc::clone(&self.run), needs_full, position, next_position }
+        let request =
+            Request { may_build_on_cache: !needs_full, position, sessions: None, ..self.request };
+        Self::of(Arc::clone(&self.run), request)
     }
 
     /// Whether only a full set of rows will do. That is so at the first load, and whenever the
     /// loader's last answer was not applied.
     pub fn needs_full(&self) -> bool {
-        self.needs_full
+        !self.request.may_build_on_cache
     }
 
     /// What the loader gave to [`set_position`](Self::set_position) with the rows now cached;
     /// `None` when a full set is needed.
     pub fn position(&self) -> Option<&[u8]> {
-        self.position.as_deref()
+        self.request.position.as_deref()
     }
 
     /// Records how far into the source this answer reaches, such as an `ETag` or a log offset. It
-    /// is kept only if the answer is applied.
+    /// is kept only if the answer is applied, and is saved with the rows for a warm start.
     pub fn set_position(&self, position: impl AsRef<[u8]>) {
-        *self.next_position.lock() = Some(position.as_ref().into());
+        self.report().position = Some(position.as_ref().into());
     }
 
-    pub(crate) fn next_position(&self) -> Option<Arc<[u8]>> {
-        self.next_position.lock().clone()
+    pub(crate) fn report(&self) -> parking_lot::MutexGuard<'_, Report> {
+        self.report.lock()
     }
 
     /// Reports that `rows` more rows have been read.
@@ -111,42 +139,8 @@ impl LoadContext {
 
 impl fmt::Debug for LoadContext {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("LoadContext").field("needs_full", &self.needs_full).finish_non_exhaustive()
-    }
-}
-
-/// Collects a load's rows, reporting progress and heeding cancellation as it goes.
-pub(crate) struct Gatherer<'a, T> {
-    context: &'a LoadContext,
-    rows: Rows<T>,
-}
-
-impl<'a, T> Gatherer<'a, T> {
-    const REPORT_EVERY: usize = 8192;
-
-    pub(crate) fn new(context: &'a LoadContext) -> Self {
-        Self { context, rows: Rows::new() }
-    }
-
-    /// The number of the row that comes next, from 1.
-    pub(crate) fn number(&self) -> usize {
-        self.rows.len() + 1
-    }
-
-    #[inline]
-    pub(crate) fn push(&mut self, row: T) -> Result<()> {
-        if self.context.is_cancelled() {
-            return Err(Error::new(ErrorKind::Stopped, "the load was cancelled"));
-        }
-        self.rows.push(row);
-        if self.rows.len().is_multiple_of(Self::REPORT_EVERY) {
-            self.context.advance(Self::REPORT_EVERY as u64);
-        }
-        Ok(())
-    }
-
-    pub(crate) fn finish(self) -> Rows<T> {
-        self.context.advance((self.rows.len() % Self::REPORT_EVERY) as u64);
-        self.rows
+        f.debug_struct("LoadContext")
+            .field("needs_full", &self.needs_full())
+            .finish_non_exhaustive()
     }
 }

@@ -3,7 +3,7 @@
 use std::pin::Pin;
 use std::sync::Arc;
 
-use super::LoadContext;
+use super::{LoadContext, Trigger};
 use crate::error::{BoxError, Error, Result};
 use crate::key::Cached;
 use crate::store::{Delta, Rows};
@@ -46,6 +46,13 @@ use crate::store::{Delta, Rows};
 pub trait CacheLoader<T>: Send + Sync + 'static {
     /// Reads the source. The future is dropped if it times out, or if the cache goes away.
     fn load(&self, context: &LoadContext) -> impl Future<Output = Result<Loaded<T>>> + Send;
+
+    /// Watches the source for as long as the cache lives, and fires `trigger` when it may have
+    /// changed. By default it does nothing, and the cache refreshes only on its timer or when told.
+    fn watch(&self, trigger: Trigger) -> impl Future<Output = ()> + Send {
+        drop(trigger);
+        async {}
+    }
 }
 
 /// A loader's answer.
@@ -98,11 +105,16 @@ pub(crate) type BoxFuture<'a, R> = Pin<Box<dyn Future<Output = R> + Send + 'a>>;
 /// A [`CacheLoader`] of any type.
 pub(crate) trait DynLoader<T>: Send + Sync {
     fn start(self: Arc<Self>, context: LoadContext) -> BoxFuture<'static, Result<Loaded<T>>>;
+    fn keep_watch(self: Arc<Self>, trigger: Trigger) -> BoxFuture<'static, ()>;
 }
 
 impl<T, L: CacheLoader<T>> DynLoader<T> for L {
     fn start(self: Arc<Self>, context: LoadContext) -> BoxFuture<'static, Result<Loaded<T>>> {
         Box::pin(async move { self.load(&context).await })
+    }
+
+    fn keep_watch(self: Arc<Self>, trigger: Trigger) -> BoxFuture<'static, ()> {
+        Box::pin(async move { self.watch(trigger).await })
     }
 }
 

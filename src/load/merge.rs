@@ -3,10 +3,11 @@
 use std::fmt;
 use std::sync::Arc;
 
+use futures_util::future::join_all;
 use tokio::task::JoinSet;
 use tracing::Instrument;
 
-use super::{CacheLoader, DynLoader, LoadContext, Loaded, off_workers};
+use super::{CacheLoader, DynLoader, LoadContext, Loaded, Trigger, off_workers};
 use crate::error::{Error, ErrorKind, Result};
 use crate::key::Cached;
 use crate::store::Rows;
@@ -85,8 +86,10 @@ impl<T: Cached> CacheLoader<T> for Merge<T> {
             }
             self.ask(&contexts, &mut answers).await?;
         }
-        let positions: Vec<_> =
-            contexts.iter().map(|part| part.next_position().map(|bytes| bytes.to_vec())).collect();
+        let positions: Vec<_> = contexts
+            .iter()
+            .map(|part| part.report().position.as_deref().map(<[u8]>::to_vec))
+            .collect();
         context.set_position(serde_json::to_vec(&positions).map_err(Error::other)?);
         if unchanged {
             return Ok(Loaded::Unchanged);
@@ -106,6 +109,10 @@ impl<T: Cached> CacheLoader<T> for Merge<T> {
             Ok(all.into())
         })
         .await
+    }
+
+    async fn watch(&self, trigger: Trigger) {
+        join_all(self.parts.iter().map(|part| Arc::clone(part).keep_watch(trigger.clone()))).await;
     }
 }
 

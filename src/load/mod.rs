@@ -10,16 +10,20 @@
 //! | anything else | implement [`CacheLoader`] |
 
 mod context;
+mod gather;
 mod iter;
 mod json;
 mod loader;
 mod merge;
+mod trigger;
 
 pub use context::{LoadContext, Progress};
 pub use iter::{from_iter, try_from_iter};
 pub use json::JsonLoader;
 pub use loader::{CacheLoader, Loaded};
 pub use merge::Merge;
+pub use trigger::Trigger;
 
-pub(crate) use context::{Gatherer, Observer};
+pub(crate) use context::{Observer, Request, Sessions};
+pub(crate) use gather::Gatherer;
 pub(crate) use loader::{BoxFuture, DynLoader, off_workers};

@@ -147,6 +147,15 @@ impl Policy {
         self.0.attached.get(&TypeId::of::<A>())?.downcast_ref()
     }
 
+    /// With what is attached to `other`, wherever this has nothing.
+    pub(crate) fn or_attached(mut self, other: &Self) -> Self {
+        let attached = &mut Arc::make_mut(&mut self.0).attached;
+        for (id, value) in &other.0.attached {
+            attached.entry(*id).or_insert_with(|| Arc::clone(value));
+        }
+        self
+    }
+
     pub(crate) fn attach<A: Any + Clone + Default + Send + Sync>(
         mut self,
         edit: impl FnOnce(&mut A),
@@ -155,6 +164,13 @@ impl Policy {
         edit(&mut value);
         Arc::make_mut(&mut self.0).attached.insert(TypeId::of::<A>(), Arc::new(value));
         self
+    }
+}
+
+impl Settings {
+    /// Holds a global cache's settings to the rules of the reader.
+    pub(crate) fn check_global(&self) -> Result<()> {
+        Section::Global.check(self).map_err(|cause| Error::new(ErrorKind::Config, cause))
     }
 }
 

@@ -1,13 +1,16 @@
 //! What differs between the supported databases.
 
+use std::future::ready;
+
+use futures_util::TryStreamExt;
 use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
-use sqlx::{Database, SqlStr};
+use sqlx::{Database, Row, SqlStr};
 
-pub trait Sealed {}
+use super::follow::Dialect;
 
 /// A database that larder supports: `sqlx::Sqlite` or `sqlx::Postgres`. Sealed.
-pub trait Backend: Database + Sealed {
+pub trait Backend: Database + Dialect {
     /// Whether sqlx decodes a `NULL` as zero or as empty text, rather than failing.
     #[doc(hidden)]
     const HIDES_NULL: bool;
@@ -27,6 +30,14 @@ pub trait Backend: Database + Sealed {
     #[doc(hidden)]
     fn value(row: &Self::Row, column: usize) -> sqlx::Result<Self::ValueRef<'_>>;
 
+    /// The rows as text, with `NULL` as empty. With no arguments, `sql` may be several statements.
+    #[doc(hidden)]
+    fn texts(
+        connection: &mut Self::Connection,
+        sql: SqlStr,
+        arguments: Option<Self::Arguments>,
+    ) -> BoxFuture<'_, sqlx::Result<Vec<Vec<String>>>>;
+
     /// Gives the number of rows affected.
     #[doc(hidden)]
     fn execute(
@@ -38,8 +49,6 @@ pub trait Backend: Database + Sealed {
 
 macro_rules! backend {
     ($database:ty, hides_null: $hides_null:literal, begin_write: $begin_write:literal) => {
-        impl Sealed for $database {}
-
         impl Backend for $database {
             const HIDES_NULL: bool = $hides_null;
             const BEGIN_WRITE: &'static str = $begin_write;
@@ -49,11 +58,30 @@ macro_rules! backend {
                 sql: SqlStr,
                 arguments: Self::Arguments,
             ) -> BoxStream<'_, sqlx::Result<Self::Row>> {
-                sqlx::query_with(sql, arguments).fetch(connection)
+                // Planned for its values each time, and nothing is left behind for a pooler to lose.
+                sqlx::query_with(sql, arguments).persistent(false).fetch(connection)
+            }
+
+            fn texts(
+                connection: &mut Self::Connection,
+                sql: SqlStr,
+                arguments: Option<Self::Arguments>,
+            ) -> BoxFuture<'_, sqlx::Result<Vec<Vec<String>>>> {
+                let rows = match arguments {
+                    Some(arguments) => Self::rows(connection, sql, arguments),
+                    None => sqlx::raw_sql(sql).fetch(connection),
+                };
+                let text = |row: &Self::Row, at| {
+                    row.try_get_unchecked::<Option<String>, _>(at).map(Option::unwrap_or_default)
+                };
+                let texts = move |row: Self::Row| {
+                    ready((0..row.len()).map(|at| text(&row, at)).collect::<Result<_, _>>())
+                };
+                Box::pin(rows.and_then(texts).try_collect())
             }
 
             fn value(row: &Self::Row, column: usize) -> sqlx::Result<Self::ValueRef<'_>> {
-                sqlx::Row::try_get_raw(row, column)
+                row.try_get_raw(column)
             }
 
             fn execute(

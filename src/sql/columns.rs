@@ -25,7 +25,7 @@ pub(super) struct Columns {
 impl Columns {
     /// Reads the names, and checks them against `T` on the first row.
     pub(super) fn of<T: DeserializeOwned>(first: &Row<'_>) -> Result<Self> {
-        let names = first.as_ref().column_names().into_iter().map(str::to_owned).collect();
+        let names = first.as_ref().column_names().map(str::to_owned).collect();
         let mut columns = Self { names, fields: Cell::new(&[]), in_order: false };
         columns.decode::<T>(first)?;
         let fields = columns.fields.get();

@@ -1,6 +1,8 @@
 //! Loads from and writes to SQLite and Postgres, through sqlx.
 //!
 #![doc = include_str!("../../docs/sql.md")]
+//!
+#![doc = include_str!("../../docs/following.md")]
 
 mod backend;
 #[cfg(feature = "sqlite")]
@@ -8,13 +10,16 @@ mod columns;
 #[cfg(feature = "sqlite")]
 mod direct;
 mod fetch;
+mod follow;
 mod loader;
 mod names;
 mod nulls;
 mod query;
+mod session;
 mod sink;
 
 pub use backend::Backend;
+pub use follow::{Changes, Watermark};
 pub use loader::SqlLoader;
 pub use sink::{SqlSink, SqlValue};
 

@@ -25,3 +25,16 @@ pub(super) fn quoted_table(name: &str) -> String {
         (None, table) => quoted(&table),
     }
 }
+
+/// The last column of this name, as sqlx takes it; or else the last that differs only in case and
+/// dashes, which is all that `rename_all` changes.
+pub(super) fn find_column<'a>(
+    columns: impl DoubleEndedIterator<Item = &'a str> + ExactSizeIterator + Clone,
+    name: &str,
+) -> Option<usize> {
+    fn letters(name: &str) -> impl Iterator<Item = char> {
+        name.chars().filter(|letter| letter.is_alphanumeric()).flat_map(char::to_lowercase)
+    }
+    let exact = columns.clone().rposition(|column| column == name);
+    exact.or_else(|| { columns }.rposition(|column| letters(column).eq(letters(name))))
+}

@@ -3,6 +3,7 @@
 use sqlx::{Column, Row, ValueRef};
 
 use super::Backend;
+use super::names::find_column;
 use crate::error::{Error, ErrorKind, Result};
 use crate::key::Cached;
 
@@ -16,12 +17,7 @@ impl Required {
             .filter(|field| !(field.type_name)().starts_with("core::option::Option<"));
         let names: Vec<_> =
             plain.filter_map(|field| field.column).filter(|_| DB::HIDES_NULL).collect();
-        let columns = || row.columns().iter();
-        // A later column hides an earlier one of its name. `rename_all` changes only case and dashes.
-        let find = |name| {
-            let exact = columns().rposition(|column| column.name() == name);
-            exact.or_else(|| columns().rposition(|column| letters(column.name()).eq(letters(name))))
-        };
+        let find = |name| find_column(row.columns().iter().map(Column::name), name);
         Self(names.into_iter().filter_map(find).collect())
     }
 
@@ -37,8 +33,4 @@ impl Required {
             None => Ok(()),
         }
     }
-}
-
-fn letters(name: &str) -> impl Iterator<Item = char> {
-    name.chars().filter(|letter| letter.is_alphanumeric()).flat_map(char::to_lowercase)
 }

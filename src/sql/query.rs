@@ -5,6 +5,7 @@ use std::sync::Arc;
 use sqlx::error::BoxDynError;
 use sqlx::{Arguments, Database, Encode, SqlStr, Type};
 
+use super::Backend;
 use crate::error::{Error, ErrorKind, Result};
 
 type Bind<DB> =
@@ -26,6 +27,19 @@ impl<DB: Database> Query<DB> {
     {
         self.binds.push(Arc::new(move |arguments| arguments.add(&value)));
         self
+    }
+
+    /// Another statement with the same values.
+    pub(super) fn with_sql(&self, sql: &str) -> Self {
+        Self { sql: statement(sql), binds: self.binds.clone() }
+    }
+
+    /// The statement as a subquery. The line breaks end any comment on its last line.
+    pub(super) fn nested(&self) -> String {
+        format!(
+            "(\n{}\n)",
+            self.sql.as_str().trim_end_matches(|last: char| last == ';' || last.is_whitespace())
+        )
     }
 
     pub(super) fn arguments(&self) -> Result<DB::Arguments> {
@@ -50,4 +64,20 @@ impl<DB: Database> Clone for Query<DB> {
 /// SQL that is the program's own: a user's statement, or one built from quoted names.
 pub(super) fn statement(sql: &str) -> SqlStr {
     sqlx::SqlSafeStr::into_sql_str(sqlx::AssertSqlSafe(sql))
+}
+
+/// Runs statements that have no parameters, and gives their rows as text.
+pub(super) async fn texts<DB: Backend>(
+    connection: &mut DB::Connection,
+    sql: &str,
+) -> Result<Vec<Vec<String>>> {
+    Ok(DB::texts(connection, statement(sql), None).await?)
+}
+
+/// The first value of [`texts`]; empty if there is none.
+pub(super) async fn first_text<DB: Backend>(
+    connection: &mut DB::Connection,
+    sql: &str,
+) -> Result<String> {
+    Ok(texts::<DB>(connection, sql).await?.into_iter().flatten().next().unwrap_or_default())
 }

@@ -9,6 +9,7 @@ use sqlx::{Acquire, Arguments, Encode, Pool, Transaction, Type};
 use super::Backend;
 use super::names::{quoted, quoted_table};
 use super::query::statement;
+use super::session::pool_id;
 use crate::error::{Error, ErrorKind, Result};
 use crate::key::Cached;
 use crate::sink::{Change, Sink};
@@ -35,8 +36,11 @@ pub struct SqlSink<T, DB: Backend> {
     pool: Pool<DB>,
     table: String,
     columns: Vec<Column<T, DB>>,
-    next_version: Option<Arc<dyn Fn(&T, &mut T) + Send + Sync>>,
+    next_version: Option<NextVersion<T>>,
 }
+
+/// Sets the second row's version to the one after the first's.
+type NextVersion<T> = Arc<dyn Fn(&T, &mut T) + Send + Sync>;
 
 struct Column<T, DB: Backend> {
     name: String,
@@ -199,8 +203,7 @@ impl<T: Cached, DB: Backend> Sink<T> for SqlSink<T, DB> {
     type Transaction = Transaction<'static, DB>;
 
     fn destination(&self) -> usize {
-        // Clones of a pool share its options.
-        std::ptr::from_ref(self.pool.options()).addr()
+        pool_id(&self.pool)
     }
 
     async fn begin(&self) -> Result<Self::Transaction> {

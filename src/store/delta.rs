@@ -33,8 +33,12 @@ impl<T: Cached> Delta<T> {
     }
 
     /// Removes the row that has this key at this step, if any does.
-    pub fn remove(mut self, key: impl UniqueKey<T>) -> Self {
-        self.steps.push(Step::Remove(key.to_key()));
+    pub fn remove(self, key: impl UniqueKey<T>) -> Self {
+        self.remove_owned(key.to_key())
+    }
+
+    pub(crate) fn remove_owned(mut self, key: OwnedKey<T>) -> Self {
+        self.steps.push(Step::Remove(key));
         self
     }
 

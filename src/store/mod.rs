@@ -14,7 +14,7 @@ mod slots;
 mod table;
 
 pub use delta::Delta;
-pub use frozen::{Iter, List, OnDuplicate};
+pub use frozen::{Diff, Iter, List, OnDuplicate};
 pub use holder::Holder;
 pub use rows::Rows;
 

@@ -66,10 +66,28 @@ impl<T> Slots<T> {
 
     /// The items with their positions.
     pub(crate) fn iter(&self) -> impl Iterator<Item = (u32, &T)> {
-        let pages =
-            self.pages.iter().enumerate().filter(|(_, page)| !Arc::ptr_eq(page, &self.blank));
-        let chunks = pages.flat_map(|(at, page)| (at * PAGE..).zip(page.iter()));
-        let slots = chunks.flat_map(|(at, chunk)| (at * CHUNK..).zip(chunk.iter()));
+        self.items_but(|_| &self.blank)
+    }
+
+    /// The items with their positions, but for those in chunks that `other` has too.
+    pub(crate) fn unshared_with<'a>(
+        &'a self,
+        other: &'a Self,
+    ) -> impl Iterator<Item = (u32, &'a T)> {
+        self.items_but(|at| other.pages.get(at).unwrap_or(&self.blank))
+    }
+
+    /// `skipped` gives, for the number of each page, one whose chunks are to be passed over.
+    fn items_but<'a>(
+        &'a self,
+        skipped: impl Fn(usize) -> &'a Arc<Page<T>>,
+    ) -> impl Iterator<Item = (u32, &'a T)> {
+        let pages = self.pages.iter().enumerate().map(move |(at, page)| (at, page, skipped(at)));
+        let pages = pages.filter(|(_, page, skipped)| !Arc::ptr_eq(page, skipped));
+        let chunks = pages
+            .flat_map(|(at, page, skipped)| (at * PAGE..).zip(page.iter().zip(skipped.iter())));
+        let chunks = chunks.filter(|(_, (chunk, skipped))| !Arc::ptr_eq(chunk, skipped));
+        let slots = chunks.flat_map(|(at, (chunk, _))| (at * CHUNK..).zip(chunk.iter()));
         slots.filter_map(|(at, slot)| Some((at as u32, slot.as_ref()?)))
     }
 

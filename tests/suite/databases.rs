@@ -12,6 +12,10 @@ impl<DB: Database> Db<DB>
 where
     for<'c> &'c Pool<DB>: sqlx::Executor<'c, Database = DB>,
 {
+    pub fn is_postgres(&self) -> bool {
+        DB::NAME == "PostgreSQL"
+    }
+
     pub async fn run(&self, sql: &str) {
         sqlx::raw_sql(AssertSqlSafe(sql)).execute(&self.pool).await.unwrap();
     }

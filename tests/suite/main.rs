@@ -3,6 +3,7 @@
 mod databases;
 mod derive;
 mod fixtures;
+mod follow;
 mod frozen_model;
 mod journal;
 mod keys;
@@ -13,5 +14,7 @@ mod policy;
 mod refresh;
 mod scopes;
 mod sql;
+mod steering;
+mod warm_start;
 mod web;
 mod write_back;

@@ -62,7 +62,9 @@ async fn a_loader_that_fails_panics_or_hangs_leaves_the_old_version_and_is_retri
     let (cache, strings) = puppet_cache(users().refresh_every(MINUTE).timeout(MINUTE)).await;
     let mut request = strings.next().await;
     assert!(!cache.health().is_stale());
-    for (failures, retry) in (1..).zip([1, 2, 4, 8, 16, 32, 60, 60].map(Duration::from_secs)) {
+    for (failures, retry) in (1..)
+        .zip([250, 500, 1000, 2000, 4000, 8000, 16_000, 30_000, 30_000].map(Duration::from_millis))
+    {
         let kind = [ErrorKind::Source, ErrorKind::Panic, ErrorKind::Timeout][failures as usize % 3];
         match kind {
             ErrorKind::Source => request.fail(),

@@ -63,7 +63,7 @@ impl<T: Cached> Frozen<T> {
     }
 
     /// Where the row with the primary key of `row` is.
-    fn position(&self, row: &T) -> Option<u32> {
+    pub(super) fn position(&self, row: &T) -> Option<u32> {
         T::KEYS.keys()[0].with_entry(row, |key| Some(self.find(key)?.0))?
     }
 

@@ -2,12 +2,14 @@
 
 mod apply;
 mod build;
+mod diff;
 mod duplicates;
 mod iter;
 mod layout;
 mod perfect;
 mod window;
 
+pub use diff::Diff;
 pub use duplicates::OnDuplicate;
 pub use iter::{Iter, List};
 

@@ -1,0 +1,161 @@
+//! The warm-start file.
+//!
+//! Format 1 is the 8 bytes `larder\0\x01`, and then frames. A frame is its length as a little-endian
+//! `u64`, the CRC-32 of its bytes as a `u32`, and those bytes. The first is a [`Header`], and each of
+//! the rest is an array of rows, all in MessagePack. That names fields and variants, so
+//! a struct that has changed deep inside fails to read, where a positional format would misread.
+
+use std::fs::{self, File};
+use std::io::{self, BufReader, BufWriter, Read, Write};
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::Snapshot;
+use crate::error::{BoxError, Error, ErrorKind, Result};
+use crate::key::Cached;
+use crate::store::Rows;
+
+const MAGIC: [u8; 8] = *b"larder\0\x01";
+const ROWS_A_FRAME: usize = 2048;
+
+/// Where a file's rows stood in their source.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Stamp {
+    /// The same in files that were written together.
+    pub(super) batch: u64,
+    pub(super) fresh_at: SystemTime,
+    pub(super) position: Option<Vec<u8>>,
+    pub(super) follows_log: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Header {
+    shape: String,
+    rows: u64,
+    stamp: Stamp,
+}
+
+#[derive(Clone)]
+pub(super) struct WarmStart<T: Cached> {
+    path: PathBuf,
+    read: fn(&Path) -> Result<(Stamp, Rows<T>), BoxError>,
+    write: fn(&Path, &Stamp, &Snapshot<T>) -> Result<(), BoxError>,
+}
+
+impl<T: Cached> WarmStart<T> {
+    pub(super) fn new(path: PathBuf) -> Self
+    where
+        T: Serialize + DeserializeOwned,
+    {
+        Self { path, read, write }
+    }
+
+    pub(super) fn read(&self) -> Result<(Stamp, Rows<T>)> {
+        (self.read)(&self.path).map_err(|cause| {
+            let kind = if self.path.exists() { ErrorKind::Decode } else { ErrorKind::Source };
+            Error::new(kind, format!("cannot read {}", self.path.display())).caused_by(cause)
+        })
+    }
+
+    pub(super) fn write(&self, stamp: &Stamp, rows: &Snapshot<T>) -> Result<()> {
+        let failed = |cause| {
+            Error::new(ErrorKind::Source, format!("cannot write {}", self.path.display()))
+                .caused_by(cause)
+        };
+        (self.write)(&self.path, stamp, rows).map_err(failed)
+    }
+}
+
+/// The fields and their types, without the types' paths, which differ between compilers.
+fn shape<T: Cached>() -> String {
+    let bare = |path: &str| {
+        let parts = path.split_inclusive(|letter: char| {
+            !letter.is_alphanumeric() && letter != '_' && letter != ':'
+        });
+        parts.filter_map(|part| part.rsplit("::").next()).collect::<String>()
+    };
+    T::FIELDS
+        .iter()
+        .map(|field| format!("{}: {}; ", field.name, bare((field.type_name)())))
+        .collect()
+}
+
+fn write<T: Cached + Serialize>(
+    path: &Path,
+    stamp: &Stamp,
+    rows: &Snapshot<T>,
+) -> Result<(), BoxError> {
+    let folder =
+        path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    fs::create_dir_all(folder)?;
+    // Only its owner can read a temporary file, and it keeps that when it is renamed.
+    let mut file = BufWriter::new(tempfile::Builder::new().prefix(".larder-").tempfile_in(folder)?);
+    file.write_all(&MAGIC)?;
+    write_frame(
+        &mut file,
+        &Header { shape: shape::<T>(), rows: rows.len() as u64, stamp: stamp.clone() },
+    )?;
+    let mut rows = rows.iter();
+    while rows.len() > 0 {
+        write_frame(&mut file, &rows.by_ref().take(ROWS_A_FRAME).collect::<Vec<_>>())?;
+    }
+    let file = file.into_inner().map_err(io::IntoInnerError::into_error)?;
+    file.as_file().sync_all()?;
+    file.persist(path).map_err(|failure| failure.error)?;
+    Ok(())
+}
+
+fn write_frame(file: &mut impl Write, value: &impl Serialize) -> Result<(), BoxError> {
+    let frame = rmp_serde::to_vec_named(value)?;
+    file.write_all(&(frame.len() as u64).to_le_bytes())?;
+    file.write_all(&crc32fast::hash(&frame).to_le_bytes())?;
+    Ok(file.write_all(&frame)?)
+}
+
+fn read<T: Cached + Serialize + DeserializeOwned>(
+    path: &Path,
+) -> Result<(Stamp, Rows<T>), BoxError> {
+    let (mut file, mut frame) = (BufReader::new(File::open(path)?), Vec::new());
+    if read_array(&mut file)? != MAGIC {
+        return Err("it is not a warm-start file of format 1".into());
+    }
+    read_frame(&mut file, &mut frame)?;
+    let header: Header = rmp_serde::from_slice(&frame)?;
+    if header.shape != shape::<T>() {
+        return Err("its rows have other fields".into());
+    }
+    let mut rows = Rows::new();
+    while (rows.len() as u64) < header.rows {
+        read_frame(&mut file, &mut frame)?;
+        let some: Vec<T> = rmp_serde::from_slice(&frame)?;
+        // serde passes over a nested field that was added or removed. Writing rows again shows it.
+        if rows.is_empty() && rmp_serde::to_vec_named(&some)?.len() != frame.len() {
+            return Err("its rows have other fields".into());
+        }
+        rows.extend(some);
+    }
+    if rows.len() as u64 != header.rows || file.read(&mut [0])? != 0 {
+        return Err("it goes on past its last row".into());
+    }
+    Ok((header.stamp, rows))
+}
+
+fn read_array<const N: usize>(file: &mut impl Read) -> io::Result<[u8; N]> {
+    let mut bytes = [0; N];
+    file.read_exact(&mut bytes).map(|()| bytes)
+}
+
+fn read_frame(file: &mut impl Read, frame: &mut Vec<u8>) -> Result<(), BoxError> {
+    let (len, checksum) =
+        (u64::from_le_bytes(read_array(file)?), u32::from_le_bytes(read_array(file)?));
+    frame.clear();
+    // The buffer grows with what is really there, whatever the length claims.
+    file.take(len).read_to_end(frame)?;
+    if frame.len() as u64 != len || crc32fast::hash(frame) != checksum {
+        return Err("it is torn or damaged".into());
+    }
+    Ok(())
+}

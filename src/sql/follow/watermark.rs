@@ -1,0 +1,166 @@
+//! Follows a query by a column that grows with each change.
+
+use std::time::{Duration, SystemTime};
+
+use serde::{Deserialize, Serialize};
+
+use super::outline::{self, Outline};
+use crate::error::{Error, Result};
+use crate::key::Cached;
+use crate::load::{LoadContext, Loaded, Trigger};
+use crate::sql::Backend;
+use crate::sql::fetch::Fetcher;
+use crate::sql::names::quoted;
+use crate::sql::query::statement;
+use crate::sql::session::Session;
+use crate::store::Delta;
+
+/// Follows a column such as `updated_at`, for a database where triggers are not allowed. Pass it to
+/// [`SqlLoader::follow_watermark`](crate::sql::SqlLoader::follow_watermark), and index the column.
+///
+/// Until the next full reload it misses:
+///
+/// - a deleted row, one that leaves the query's `WHERE`, and the old key of one whose key changes;
+/// - a write that does not raise the column, and all writes while some row is dated in the future;
+/// - a transaction that commits more than the [`overlap`](Self::overlap) after it took its value.
+///
+/// So `refresh` and `caught_up`, which promise every change, reload in full.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Watermark {
+    column: String,
+    overlap: Duration,
+    poll_every: Duration,
+    reload_every: Duration,
+}
+
+/// A value of the column as text; `None` while no row has one.
+type Mark = Option<String>;
+
+/// Stored in warm-start files, as JSON.
+#[derive(Serialize, Deserialize)]
+struct Position {
+    identity: u32,
+    column: (String, String),
+    reloaded_at: SystemTime,
+    /// The greatest values seen, oldest first, each with when.
+    marks: Vec<(Mark, SystemTime)>,
+    /// Whether every row up to the first mark has been read.
+    is_settled: bool,
+}
+
+impl Watermark {
+    /// By this column of the query's result: a time or a number.
+    pub fn column(name: impl Into<String>) -> Self {
+        let seconds = Duration::from_secs;
+        Self {
+            column: name.into(),
+            overlap: seconds(10),
+            poll_every: seconds(1),
+            reload_every: seconds(600),
+        }
+    }
+
+    /// How long a row is read again after it is first seen, in case an earlier one commits late. Make
+    /// it longer than the longest write plus the column's resolution. The default is ten seconds.
+    pub fn overlap(self, overlap: Duration) -> Self {
+        Self { overlap, ..self }
+    }
+
+    /// How often to look. The default is one second.
+    pub fn poll_every(self, interval: Duration) -> Self {
+        Self { poll_every: interval.max(Duration::from_millis(1)), ..self }
+    }
+
+    /// How often to reload in full. The default is ten minutes.
+    pub fn reload_every(self, interval: Duration) -> Self {
+        Self { reload_every: interval, ..self }
+    }
+
+    pub(in crate::sql) async fn watch(&self, trigger: Trigger) {
+        loop {
+            tokio::time::sleep(self.poll_every).await;
+            trigger.fire();
+        }
+    }
+
+    /// The overlap is kept by the clock here, with no arithmetic on the column: a read that begins an
+    /// overlap after a value was seen finds every row up to that value.
+    pub(in crate::sql) async fn load<T: Cached, DB: Backend>(
+        &self,
+        fetcher: &Fetcher<T, DB>,
+        context: &LoadContext,
+    ) -> Result<(Session<DB>, Loaded<T>)> {
+        let (began, query) = (SystemTime::now(), &fetcher.query);
+        let is_older =
+            |time: SystemTime, span| began.duration_since(time).is_ok_and(|age| age >= span);
+        let mut session = Session::snapshot(&fetcher.pool, context).await?;
+        let identity = outline::identity(&mut *session, query).await?;
+        let known = context
+            .position()
+            .and_then(|position| serde_json::from_slice::<Position>(position).ok());
+        let (mut position, is_new) =
+            match known.filter(|known| known.identity == identity && !known.marks.is_empty()) {
+                Some(known) => (known, false),
+                None => {
+                    let outline = Outline::of(&mut *session, query).await?;
+                    let at = outline.expect(&self.column)?;
+                    let column = (
+                        outline.columns[at].0.clone(),
+                        outline.type_name::<DB>(&mut session, at).await?,
+                    );
+                    (
+                        Position {
+                            identity,
+                            column,
+                            reloaded_at: began,
+                            marks: Vec::new(),
+                            is_settled: false,
+                        },
+                        true,
+                    )
+                }
+            };
+        let ripe = position.marks.iter().rposition(|mark| is_older(mark.1, self.overlap));
+        // Nothing bounds the writes that were open during the first load, so it is done once more.
+        let is_due = is_older(position.reloaded_at, self.reload_every)
+            || (ripe.is_some() && !position.is_settled);
+
+        let column = format!("q.{}", quoted(&position.column.0));
+        let top =
+            format!("SELECT {} FROM {} q", DB::to_text(&format!("max({column})")), query.nested());
+        let top = DB::texts(&mut session, statement(&top), Some(query.arguments()?))
+            .await?
+            .concat()
+            .pop()
+            .filter(|top| !top.is_empty());
+        let answer = if is_new || is_due || !context.request.may_approximate {
+            position.reloaded_at = began;
+            fetcher.all(session, context).await?
+        } else {
+            let above = if position.is_settled { ">" } else { ">=" };
+            let bound = position.marks[0].0.as_deref().map(|mark| {
+                format!("{above} {}", DB::from_text(&DB::literal(mark), &position.column.1))
+            });
+            let newer = format!(
+                "SELECT * FROM {} q WHERE {column} {}",
+                query.nested(),
+                bound.as_deref().unwrap_or("IS NOT NULL")
+            );
+            let (session, rows) = fetcher.some(session, query.with_sql(&newer), context).await?;
+            let mut delta = Delta::new();
+            rows.drain(|row| delta.extend([row]));
+            (session, delta.into())
+        };
+
+        if let Some(ripe) = ripe {
+            position.marks.drain(..ripe);
+            position.is_settled = true;
+        }
+        if position.marks.last().is_none_or(|last| last.0 != top) {
+            position.marks.push((top, SystemTime::now()));
+        }
+        context.set_position(serde_json::to_vec(&position).map_err(Error::other)?);
+        Ok(answer)
+    }
+}

@@ -1,0 +1,75 @@
+//! A connection in use by a load, which can move between threads.
+
+use std::ops::{Deref, DerefMut};
+
+use sqlx::pool::PoolConnection;
+use sqlx::{Pool, Transaction};
+
+use super::Backend;
+use crate::error::Result;
+use crate::load::LoadContext;
+
+pub(super) enum Session<DB: Backend> {
+    /// For one statement.
+    Plain(PoolConnection<DB>),
+    /// All statements see one state of the database. The number tells which pool it is from.
+    Snapshot(Transaction<'static, DB>, usize),
+}
+
+/// The same for clones of a pool, since they share its options.
+pub(super) fn pool_id<DB: Backend>(pool: &Pool<DB>) -> usize {
+    std::ptr::from_ref(pool.options()).addr()
+}
+
+impl<DB: Backend> Session<DB> {
+    /// One snapshot: that of an earlier load with this context's sessions, if there was one.
+    pub(super) async fn snapshot(pool: &Pool<DB>, context: &LoadContext) -> Result<Self> {
+        let left = context.request.sessions.as_ref().and_then(|sessions| {
+            let mut sessions = sessions.lock();
+            let at = sessions.iter().position(|left| matches!(left.downcast_ref(), Some(&Self::Snapshot(_, id)) if id == pool_id(pool)))?;
+            sessions.swap_remove(at).downcast().ok()
+        });
+        Ok(match left {
+            Some(session) => *session,
+            None => Self::Snapshot(pool.begin_with(DB::begin_snapshot(pool)).await?, pool_id(pool)),
+        })
+    }
+
+    /// For one statement, which needs no transaction unless other loads must agree with it.
+    pub(super) async fn single(pool: &Pool<DB>, context: &LoadContext) -> Result<Self> {
+        match context.request.sessions {
+            Some(_) => Self::snapshot(pool, context).await,
+            None => Ok(Self::Plain(pool.acquire().await?)),
+        }
+    }
+
+    /// Leaves it for the next load that must agree, or else gives it back to the pool.
+    pub(super) fn finish(self, context: &LoadContext) {
+        match (&context.request.sessions, self) {
+            (Some(sessions), session) => sessions.lock().push(Box::new(session)),
+            // Dropping it would do, but would count as a rollback in the server's statistics.
+            (None, Self::Snapshot(transaction, _)) => drop(tokio::spawn(transaction.commit())),
+            (None, Self::Plain(_)) => (),
+        }
+    }
+}
+
+impl<DB: Backend> Deref for Session<DB> {
+    type Target = DB::Connection;
+
+    fn deref(&self) -> &DB::Connection {
+        match self {
+            Self::Plain(connection) => connection,
+            Self::Snapshot(transaction, _) => transaction,
+        }
+    }
+}
+
+impl<DB: Backend> DerefMut for Session<DB> {
+    fn deref_mut(&mut self) -> &mut DB::Connection {
+        match self {
+            Self::Plain(connection) => connection,
+            Self::Snapshot(transaction, _) => transaction,
+        }
+    }
+}
