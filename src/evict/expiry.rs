@@ -94,6 +94,10 @@ impl Expiry {
         self.times.get_mut(slot as usize)?.as_mut()
     }
 
+    pub(crate) fn has(&self, slot: u32) -> bool {
+        matches!(self.times.get(slot as usize), Some(Some(_)))
+    }
+
     /// Gives an entry a lifetime, counted from now.
     pub(crate) fn set(&mut self, slot: u32, lifetime: Lifetime) {
         self.clear(slot);

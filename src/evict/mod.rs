@@ -11,3 +11,4 @@ pub use order::{Cause, EvictionOrder};
 pub use orders::Eviction;
 
 pub(crate) use expiry::Expiry;
+pub(crate) use orders::Order;

@@ -4,12 +4,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use super::refresh::{Depth, Refresher};
 use crate::error::Result;
 use crate::load::Trigger;
 
+const LONGEST_REST: Duration = Duration::from_millis(10);
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LONGEST_RETRY: Duration = Duration::from_secs(30);
 
@@ -78,7 +79,12 @@ impl Refresher {
             };
             (is_watched, share) = (is_watched || depth == Depth::Any, jitter());
             // The outcome goes to the record, and to the log.
+            let began = Instant::now();
             let _ = self.refresh(depth).await;
+            if depth == Depth::Any {
+                // Under a stream of commits, passes take a fifth of the time and each has more to do.
+                sleep((began.elapsed() * 4).min(LONGEST_REST)).await;
+            }
         }
     }
 }

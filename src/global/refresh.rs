@@ -163,8 +163,9 @@ impl Refresher {
         let span = tracing::info_span!("larder.load", cache = &*self.name);
         let sessions = sessions.or_else(|| self.together.is_some().then(Sessions::default));
         let before = turn.cursors.clone();
-        // Until an answer is applied, the cache may be behind what its loader thinks.
-        turn.cursors.iter_mut().for_each(|cursor| cursor.in_step = false);
+        // Until an answer is applied, the cache may be behind what its loader remembers.
+        // One that follows a log remembers nothing.
+        turn.cursors.iter_mut().for_each(|cursor| cursor.in_step &= cursor.follows_log);
         let context = |(member, cursor): (&Arc<dyn Member>, &Cursor)| {
             member.context(Request {
                 may_build_on_cache: cursor.in_step && depth < Depth::Full,

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use arc_swap::ArcSwap;
 use parking_lot::{Mutex, MutexGuard};
@@ -16,6 +17,8 @@ pub(super) struct Versions<T: Cached> {
     pub(super) current: ArcSwap<Version<T>>,
     /// Held by whoever makes the next version. Readers never touch it.
     journal: Mutex<Journal<T>>,
+    /// Counts the loads that have begun. It is used only under the journal's lock.
+    loads: AtomicU64,
     /// The versions before the current one, oldest first.
     earlier: Mutex<VecDeque<Snapshot<T>>>,
     kept: usize,
@@ -46,6 +49,7 @@ impl<T: Cached> Versions<T> {
         Arc::new(Self {
             current,
             journal: Mutex::new(None),
+            loads: 0.into(),
             earlier: Mutex::default(),
             kept,
             swapped: watch::Sender::new(()),
@@ -76,14 +80,16 @@ impl<T: Cached> Versions<T> {
 
     /// Keeps writes from here on, until the guard is dropped, to lay them over a load's rows.
     pub(super) fn keep_writes(self: &Arc<Self>) -> impl Drop + Send + use<T> {
-        struct Guard<T: Cached>(Arc<Versions<T>>);
+        struct Guard<T: Cached>(Arc<Versions<T>>, u64);
         impl<T: Cached> Drop for Guard<T> {
             fn drop(&mut self) {
-                *self.0.journal.lock() = None;
+                // A load that timed out may end after the next has begun.
+                self.0.journal.lock().take_if(|_| self.0.loads.load(Relaxed) == self.1);
             }
         }
-        *self.journal.lock() = Some(Vec::new());
-        Guard(Arc::clone(self))
+        let mut journal = self.journal.lock();
+        *journal = Some(Vec::new());
+        Guard(Arc::clone(self), self.loads.fetch_add(1, Relaxed) + 1)
     }
 
     /// Makes the next version from what a loader gave, under the writes made meanwhile.

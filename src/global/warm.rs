@@ -6,8 +6,9 @@
 //! a struct that has changed deep inside fails to read, where a positional format would misread.
 
 use std::fs::{self, File};
-use std::io::{self, BufReader, BufWriter, Read, Write};
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::path::{Path, PathBuf};
+use std::thread;
 use std::time::SystemTime;
 
 use serde::de::DeserializeOwned;
@@ -20,6 +21,7 @@ use crate::store::Rows;
 
 const MAGIC: [u8; 8] = *b"larder\0\x01";
 const ROWS_A_FRAME: usize = 2048;
+const FRAMES_A_TURN: usize = 8;
 
 /// Where a file's rows stood in their source.
 #[derive(Clone, Serialize, Deserialize)]
@@ -118,27 +120,33 @@ fn write_frame(file: &mut impl Write, value: &impl Serialize) -> Result<(), BoxE
 fn read<T: Cached + Serialize + DeserializeOwned>(
     path: &Path,
 ) -> Result<(Stamp, Rows<T>), BoxError> {
-    let (mut file, mut frame) = (BufReader::new(File::open(path)?), Vec::new());
+    let mut file = BufReader::new(File::open(path)?);
     if read_array(&mut file)? != MAGIC {
         return Err("it is not a warm-start file of format 1".into());
     }
-    read_frame(&mut file, &mut frame)?;
-    let header: Header = rmp_serde::from_slice(&frame)?;
+    let header: Header = rmp_serde::from_slice(&read_frame(&mut file)?)?;
     if header.shape != shape::<T>() {
         return Err("its rows have other fields".into());
     }
     let mut rows = Rows::new();
-    while (rows.len() as u64) < header.rows {
-        read_frame(&mut file, &mut frame)?;
-        let some: Vec<T> = rmp_serde::from_slice(&frame)?;
+    let threads = thread::available_parallelism().map_or(1, usize::from).min(8);
+    let mut is_first = true;
+    while !file.fill_buf()?.is_empty() {
+        let mut frames = Vec::new();
+        while frames.len() < threads * FRAMES_A_TURN && !file.fill_buf()?.is_empty() {
+            frames.push(read_frame(&mut file)?);
+        }
+        let decoded = decode::<T>(&frames)?;
         // serde passes over a nested field that was added or removed. Writing rows again shows it.
-        if rows.is_empty() && rmp_serde::to_vec_named(&some)?.len() != frame.len() {
+        if std::mem::take(&mut is_first)
+            && rmp_serde::to_vec_named(&decoded[0])?.len() != frames[0].len()
+        {
             return Err("its rows have other fields".into());
         }
-        rows.extend(some);
+        rows.extend(decoded.into_iter().flatten());
     }
-    if rows.len() as u64 != header.rows || file.read(&mut [0])? != 0 {
-        return Err("it goes on past its last row".into());
+    if rows.len() as u64 != header.rows {
+        return Err("it does not have the rows that it says it has".into());
     }
     Ok((header.stamp, rows))
 }
@@ -148,14 +156,33 @@ fn read_array<const N: usize>(file: &mut impl Read) -> io::Result<[u8; N]> {
     file.read_exact(&mut bytes).map(|()| bytes)
 }
 
-fn read_frame(file: &mut impl Read, frame: &mut Vec<u8>) -> Result<(), BoxError> {
+fn read_frame(file: &mut impl Read) -> Result<Vec<u8>, BoxError> {
     let (len, checksum) =
         (u64::from_le_bytes(read_array(file)?), u32::from_le_bytes(read_array(file)?));
-    frame.clear();
-    // The buffer grows with what is really there, whatever the length claims.
-    file.take(len).read_to_end(frame)?;
-    if frame.len() as u64 != len || crc32fast::hash(frame) != checksum {
+    // Past a usual size the buffer grows with what is really there, whatever the length claims.
+    let mut frame = Vec::with_capacity(len.min(1 << 20) as usize);
+    file.take(len).read_to_end(&mut frame)?;
+    if frame.len() as u64 != len || crc32fast::hash(&frame) != checksum {
         return Err("it is torn or damaged".into());
     }
-    Ok(())
+    Ok(frame)
+}
+
+/// The rows of each frame, decoded on a thread for each turn's worth.
+fn decode<T: Cached + DeserializeOwned>(frames: &[Vec<u8>]) -> Result<Vec<Vec<T>>, BoxError> {
+    let turn = |frames: &[Vec<u8>]| {
+        frames.iter().map(|frame| rmp_serde::from_slice(frame)).collect::<Result<Vec<_>, _>>()
+    };
+    thread::scope(|scope| {
+        let mut turns = frames.chunks(FRAMES_A_TURN);
+        let own = turns.next().unwrap_or_default();
+        let others: Vec<_> = turns
+            .map(|frames| thread::Builder::new().spawn_scoped(scope, move || turn(frames)))
+            .collect();
+        let mut decoded = turn(own)?;
+        for other in others {
+            decoded.extend(other?.join().map_err(|_| "a row panicked as it was read")??);
+        }
+        Ok(decoded)
+    })
 }

@@ -2,6 +2,7 @@
 
 use std::cmp::Ordering;
 use std::fmt;
+use std::sync::Arc;
 
 use super::lookup::Lookup;
 use super::{Arg, Cached, KeyDef, OrderedDef, OwnedKey, Probe, RowOrder};
@@ -237,6 +238,11 @@ impl<T: Cached> Key<T> {
     #[inline]
     pub(crate) fn compare(&self, a: &T, b: &T) -> Ordering {
         (self.compare)(a, b)
+    }
+
+    pub(crate) fn sorted(&self, mut rows: Vec<Arc<T>>) -> Vec<Arc<T>> {
+        rows.sort_by(|a, b| self.compare(a, b));
+        rows
     }
 
     /// Sorts rows, each beside its position, as [`Self::compare`] does but with the order inlined.

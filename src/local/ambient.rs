@@ -5,7 +5,7 @@ use super::LocalCache;
 use super::access::Access;
 use super::commit::write_back;
 use super::loads;
-use super::scope::{Bound, Current};
+use super::scope::{Bound, Current, quick_hit};
 use super::shelf::Shelf;
 use super::shelves::Shelves;
 use crate::error::{BoxError, Result};
@@ -16,7 +16,11 @@ use crate::store::Holder;
 /// [`LocalCache::get`], owned. Outside a scope it misses.
 #[inline(always)]
 pub fn get<T: Cached>(key: impl UniqueKey<T>) -> Option<Holder<T>> {
-    Current.shelf(|shelf| shelf.hold(&key)).ok()?
+    #[inline(never)]
+    fn in_full<T: Cached>(key: impl UniqueKey<T>) -> Option<Holder<T>> {
+        Current.shelf(|shelf| shelf.hold(&key)).ok()?
+    }
+    quick_hit(&key).map(Holder::alone).or_else(|| in_full(key))
 }
 
 /// [`LocalCache::peek`]. Outside a scope it misses.

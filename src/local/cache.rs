@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::access::Access;
-use super::shelf::Shelf;
+use super::shelf::{Farewell, Shelf};
 use super::shelves::Shelves;
 use super::{commit, loads};
 use crate::error::{BoxError, Result};
@@ -27,9 +27,14 @@ impl LocalCache {
     /// The row with a primary or unique key, if it is cached.
     #[inline(always)]
     pub fn get<T: Cached>(&mut self, key: impl UniqueKey<T>) -> Option<&T> {
-        let shelf = self.0.of();
-        if let Some(farewell) = shelf.farewell() {
-            farewell.bid();
+        #[inline(never)]
+        fn expire<T: Cached>(shelf: &mut Shelf<T>) {
+            shelf.store.expire();
+            shelf.farewell().into_iter().for_each(Farewell::bid);
+        }
+        let shelf = self.0.as_it_is();
+        if !shelf.store.is_timeless() {
+            expire(shelf);
         }
         shelf.get(&key)
     }
@@ -228,7 +233,8 @@ impl LocalCache {
         commit::write_back(&mut self.0, true).await
     }
 
-    /// Takes back every write that has not reached the source.
+    /// Takes back every write that has not reached the source. Rows that have a lifetime are evicted
+    /// rather than put back.
     pub fn discard(&mut self) {
         let _ = self.0.all(Shelves::discard);
     }

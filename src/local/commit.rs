@@ -31,11 +31,17 @@ impl<T: Cached> Sent for Taken<T> {
 }
 
 pub(super) async fn write_back_if_due(cache: &mut impl Access) -> Result<()> {
-    match cache.borrow(|shelves| shelves.is_due()) {
+    // One that is under way is not waited for: this load may be its sink's own.
+    match cache
+        .borrow(|shelves| (shelves.is_due() && !shelves.is_writing()).then_some(shelves.is_tended))
+    {
+        // The scope runs it, since a load's future may be put aside half done, holding the turn.
+        Ok(Some(true)) => tokio::task::yield_now().await,
         // Boxed, or every load's future would carry a write-back's.
-        Ok(true) => Box::pin(write_back(cache, false)).await,
-        _ => Ok(()),
+        Ok(Some(false)) => Box::pin(write_back(cache, false)).await?,
+        _ => (),
     }
+    Ok(())
 }
 
 /// Writes `all` dirty rows, or those that the policy wants written now. A row stays dirty until its

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::access::Access;
 use super::commit::write_back_if_due;
+use super::overtaken::Ticket;
 use super::shelf::Shelf;
 use crate::error::{BoxError, Error, ErrorKind, Result};
 use crate::key::{Cached, Probe, type_label};
@@ -55,10 +56,11 @@ where
     E: Into<BoxError>,
     F: Future<Output = Result<Option<T>, E>>,
 {
-    let (found, epoch) = run(cache, &key, load).await?;
+    let (found, ticket) = run(cache, &key, load).await?;
     let found = found.map(Arc::new);
-    let answer = cache.shelf(|shelf| shelf.loaded(&key, found.as_ref(), epoch));
-    Ok(answer.unwrap_or_else(|_| found.map(Holder::alone)))
+    let answer =
+        ticket.and_then(|ticket| cache.shelf(|shelf| shelf.loaded(&key, &found, &ticket)).ok());
+    Ok(answer.unwrap_or_else(|| found.map(Holder::alone)))
 }
 
 pub(super) async fn list_or_load<T, E, F>(
@@ -74,31 +76,32 @@ where
     if let Ok(Some(known)) = cache.shelf(|shelf| shelf.list(&key)) {
         return Ok(known);
     }
-    let (found, epoch) = run(cache, &key, load).await?;
-    let mut found: Vec<_> = found.into_iter().map(Arc::new).collect();
-    Ok(cache.shelf(|shelf| shelf.loaded_list(&key, &found, epoch)).unwrap_or_else(|_| {
-        found.sort_by(|a, b| T::KEYS.keys()[key.slot()].compare(a, b));
-        found.into_iter().map(Holder::alone).collect()
+    let (found, ticket) = run(cache, &key, load).await?;
+    let found: Vec<_> = found.into_iter().map(Arc::new).collect();
+    let answer = ticket
+        .and_then(|ticket| cache.shelf(|shelf| shelf.loaded_list(&key, &found, &ticket)).ok());
+    Ok(answer.unwrap_or_else(|| {
+        T::KEYS.keys()[key.slot()].sorted(found).into_iter().map(Holder::alone).collect()
     }))
 }
 
-/// What `load` gives, and the shelf's epoch when it began.
+/// What `load` gives, and its ticket if there is a cache.
 async fn run<T, R, E, F>(
     cache: &mut impl Access,
     key: &impl Probe<T>,
     load: impl FnOnce() -> F,
-) -> Result<(R, u64)>
+) -> Result<(R, Option<Ticket>)>
 where
     T: Cached,
     E: Into<BoxError>,
     F: Future<Output = Result<R, E>>,
 {
     write_back_if_due(cache).await?;
-    let epoch = cache.shelf(|shelf: &mut Shelf<T>| shelf.epoch).unwrap_or_default();
+    let ticket = cache.shelf(|shelf: &mut Shelf<T>| shelf.overtaken.begin()).ok();
     let failed = |cause| {
         Error::other(cause)
             .within(format_args!("cannot load {}", key.to_key()))
             .in_cache(type_label::<T>())
     };
-    Ok((load().await.map_err(failed)?, epoch))
+    Ok((load().await.map_err(failed)?, ticket))
 }

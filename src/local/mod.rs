@@ -9,6 +9,7 @@ mod commit;
 mod hooks;
 mod loads;
 mod overlay;
+mod overtaken;
 mod scope;
 mod shelf;
 mod shelves;

@@ -5,6 +5,7 @@ use std::fmt;
 use std::future::poll_fn;
 use std::marker::PhantomData;
 use std::pin::{Pin, pin};
+use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use super::LocalCache;
@@ -13,6 +14,7 @@ use super::commit::write_back;
 use super::shelves::Shelves;
 use super::writes::next_number;
 use crate::error::{Error, ErrorKind, Result};
+use crate::key::{Cached, Probe};
 use crate::load::BoxFuture;
 
 /// The open scopes of one thread or task. A task carries its own, and lends them to the thread that
@@ -29,6 +31,15 @@ struct Scope {
 }
 
 thread_local!(static SCOPES: RefCell<Scopes> = const { RefCell::new(Scopes { current: None, hidden: Vec::new() }) });
+
+/// The row with `key` in the current cache, if finding it takes no more than a look.
+#[inline(always)]
+pub(super) fn quick_hit<T: Cached>(key: &impl Probe<T>) -> Option<Arc<T>> {
+    with_scopes(|scopes| {
+        let store = &mut scopes.current.as_mut()?.shelves.as_it_is::<T>().store;
+        if store.is_timeless() { store.get(key).cloned() } else { None }
+    })
+}
 
 /// Fails while the scopes are in use further up the stack, or the thread is ending.
 #[inline(always)]
@@ -135,7 +146,9 @@ impl fmt::Debug for Guard {
 /// when it ends. Other rows that are still dirty at the end are discarded.
 pub async fn scope<F: Future>(cache: LocalCache, work: F) -> F::Output {
     let id = next_number();
-    let mut scopes = Scopes { current: Some(Scope { id, shelves: cache.0 }), hidden: Vec::new() };
+    let mut shelves = cache.0;
+    shelves.is_tended = true;
+    let mut scopes = Scopes { current: Some(Scope { id, shelves }), hidden: Vec::new() };
     let mut writing = Background { id, running: None };
     let mut work = pin!(work);
     let output = poll_fn(|context| {
@@ -149,11 +162,18 @@ pub async fn scope<F: Future>(cache: LocalCache, work: F) -> F::Output {
         polled
     });
     let output = output.await;
+    // What failed earlier gets a last try.
+    scopes.current.iter_mut().for_each(|scope| scope.shelves.is_stalled = false);
     poll_fn(|context| {
         let _lent = Lent::to_thread(&mut scopes);
         writing.poll(context)
     })
     .await;
+    if scopes.current.is_some_and(|scope| scope.shelves.is_stalled) {
+        tracing::error!(
+            "a scope ended with rows that could not be written; end it with `local::commit` to get the error"
+        );
+    }
     output
 }
 

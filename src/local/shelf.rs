@@ -7,12 +7,13 @@ use hashbrown::HashMap;
 
 use super::hooks::{Hooks, Listener};
 use super::overlay::Overlay;
+use super::overtaken::Overtaken;
 use super::writes::Dirty;
 use crate::error::{Error, ErrorKind, Result};
-use crate::evict::{Cause, Lifetime};
+use crate::evict::{Cause, Lifetime, Order};
 use crate::key::{Cached, Probe, Seed, Span};
 use crate::policy::{Policy, WriteBack};
-use crate::store::{Bounds, Holder, Mutable};
+use crate::store::{Bounds, Frozen, Holder, Mutable};
 
 const DEFAULT_MAX_DIRTY: u64 = 1024;
 
@@ -25,8 +26,7 @@ pub(super) struct Shelf<T: Cached> {
     pub(super) lifetime: Lifetime,
     pub(super) marker_lifetime: Lifetime,
     pub(super) write_back: WriteBack,
-    /// Counts write-backs, so that a load can tell if it may have read from before one.
-    pub(super) epoch: u64,
+    pub(super) overtaken: Overtaken<T>,
 }
 
 /// Rows that have left, to be reported and dropped once users' code may use the cache again.
@@ -51,10 +51,10 @@ impl<T: Cached> Shelf<T> {
         let most_parked =
             settings.max_dirty.unwrap_or(DEFAULT_MAX_DIRTY).try_into().unwrap_or(usize::MAX);
         let order = || {
-            hooks
-                .order
-                .as_ref()
-                .map_or_else(|| settings.eviction.unwrap_or_default().order(), |make| make())
+            hooks.order.as_ref().map_or_else(
+                || settings.eviction.unwrap_or_default().order(),
+                |make| Order::Other(make()),
+            )
         };
         Self {
             store: Mutable::new(bounds, most_parked, order, hooks.weigher.clone()),
@@ -67,7 +67,7 @@ impl<T: Cached> Shelf<T> {
                 settings.after_access,
             ),
             write_back: settings.write_back.unwrap_or_default(),
-            epoch: 0,
+            overtaken: Overtaken::new(),
         }
     }
 
@@ -80,24 +80,34 @@ impl<T: Cached> Shelf<T> {
 
     #[inline(always)]
     pub(super) fn get(&mut self, key: &impl Probe<T>) -> Option<&T> {
-        match self.store.get(key) {
-            Some(row) => Some(row),
-            None => self.overlay.as_ref()?.store().get(key),
+        if self.overlay.is_some() {
+            return self.get_or_fall_through(key);
         }
+        self.store.get(key).map(|row| &**row)
     }
 
-    #[inline(always)]
+    #[inline(never)]
+    fn get_or_fall_through(&mut self, key: &impl Probe<T>) -> Option<&T> {
+        self.store.get(key);
+        self.store.find(key).map(|(_, row)| &**row).or_else(|| self.fallback(key)?.get(key))
+    }
+
     pub(super) fn hold(&mut self, key: &(impl Probe<T> + ?Sized)) -> Option<Holder<T>> {
-        match self.store.get(key) {
-            Some(row) => Some(Holder::alone(Arc::clone(row))),
-            None => self.overlay.as_ref()?.store().hold(key),
-        }
+        self.store.get(key).cloned().map(Holder::alone).or_else(|| self.fallback(key)?.hold(key))
     }
 
     /// As [`Self::hold`], without counting as a use.
     pub(super) fn peek(&self, key: &(impl Probe<T> + ?Sized)) -> Option<Holder<T>> {
         let own = self.store.find(key).map(|(_, row)| Holder::alone(Arc::clone(row)));
-        own.or_else(|| self.overlay.as_ref()?.store().hold(key))
+        own.or_else(|| self.fallback(key)?.hold(key))
+    }
+
+    /// The version to fall through to, unless this shelf knows better about its row with `key`.
+    fn fallback(&self, key: &(impl Probe<T> + ?Sized)) -> Option<&Frozen<T>> {
+        let store = self.overlay.as_ref()?.store();
+        let is_known =
+            self.store.slot_for(store.get(key)?).or_else(|| self.store.find_marker(key)).is_some();
+        (!is_known).then_some(store)
     }
 
     /// Whether `key` has a marker, which counts as a use of it.

@@ -18,17 +18,26 @@ pub(super) struct Shelves {
     pub(super) writing: Option<Arc<tokio::sync::Mutex<()>>>,
     /// Set when a write-back fails. Only `flush` and `commit` then try again.
     pub(super) is_stalled: bool,
+    /// Whether a task's scope starts the write-backs that are due.
+    pub(super) is_tended: bool,
 }
 
 impl Shelves {
     pub(super) fn new(policy: Policy) -> Self {
-        Self { policy, shelves: Vec::new(), writing: None, is_stalled: false }
+        Self { policy, shelves: Vec::new(), writing: None, is_stalled: false, is_tended: false }
     }
 
     /// The shelf of `T`, with expired rows gone.
     #[inline(always)]
-    #[allow(unsafe_code)]
     pub(super) fn of<T: Cached>(&mut self) -> &mut Shelf<T> {
+        let shelf = self.as_it_is::<T>();
+        shelf.store.expire();
+        shelf
+    }
+
+    #[inline(always)]
+    #[allow(unsafe_code)]
+    pub(super) fn as_it_is<T: Cached>(&mut self) -> &mut Shelf<T> {
         let at = self
             .shelves
             .iter()
@@ -38,9 +47,7 @@ impl Shelves {
         // SAFETY: only `add` pushes, and it files a `Shelf<T>` under the id of `T`. The pointer comes
         // from the box, which `self` borrows uniquely. A checked downcast would repeat the comparison
         // above through a virtual call, on every read.
-        let shelf = unsafe { &mut *shelf.cast::<Shelf<T>>() };
-        shelf.store.expire();
-        shelf
+        unsafe { &mut *shelf.cast::<Shelf<T>>() }
     }
 
     #[cold]
@@ -62,6 +69,10 @@ impl Shelves {
         !self.is_stalled && self.shelves.iter().any(|(_, shelf)| shelf.is_due())
     }
 
+    pub(super) fn is_writing(&self) -> bool {
+        self.writing.as_ref().is_some_and(|turn| turn.try_lock().is_err())
+    }
+
     pub(super) fn clear(&mut self) {
         self.each().for_each(AnyShelf::clear);
     }
@@ -71,7 +82,8 @@ impl Shelves {
     }
 
     pub(super) fn discard(&mut self) {
-        self.each().for_each(AnyShelf::discard);
+        let under_way = self.is_writing();
+        self.each().for_each(|shelf| shelf.discard(under_way));
         self.is_stalled = false;
     }
 }
@@ -81,7 +93,7 @@ pub(super) trait AnyShelf: Any + Send {
     fn dirty(&self) -> usize;
     fn is_due(&self) -> bool;
     fn take(&self, all: bool) -> Result<Vec<Box<dyn Sent>>>;
-    fn discard(&mut self);
+    fn discard(&mut self, under_way: bool);
     fn clear(&mut self);
     fn sweep(&mut self, share: f64) -> usize;
     fn farewell(&mut self) -> Option<Box<dyn FnOnce()>>;
@@ -101,9 +113,9 @@ impl<T: Cached> AnyShelf for Shelf<T> {
         Ok(taken.into_iter().map(|taken| Box::new(taken) as _).collect())
     }
 
-    fn discard(&mut self) {
+    fn discard(&mut self, under_way: bool) {
         self.store.expire();
-        Self::discard(self);
+        Self::discard(self, under_way);
     }
 
     fn clear(&mut self) {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use hashbrown::HashSet;
 
-use super::overlay::Edit;
+use super::overtaken::Ticket;
 use super::shelf::Shelf;
 use crate::error::Result;
 use crate::evict::{Cause, Lifetime};
@@ -22,7 +22,6 @@ impl<T: Cached> Shelf<T> {
     pub(super) fn put(&mut self, row: &Arc<T>, lifetime: Option<Lifetime>) -> Result<()> {
         if self.shadow(row).is_none() {
             self.store.put(Arc::clone(row), Some(lifetime.unwrap_or(self.lifetime)), false)?;
-            self.overlay.iter_mut().try_for_each(|overlay| overlay.learn(Edit::Put(row), false))?;
         }
         Ok(())
     }
@@ -44,80 +43,63 @@ impl<T: Cached> Shelf<T> {
     }
 
     pub(super) fn put_absent(&mut self, key: &impl Probe<T>) -> Result<()> {
-        if let Some(slot) = self.slot(key) {
-            if self.dirty.contains_key(&slot) {
-                return Ok(());
-            }
-            self.store.remove(slot, Cause::Replaced);
-        }
-        if let Some(overlay) =
-            self.overlay.as_mut().filter(|overlay| overlay.store().get(key).is_some())
-        {
-            overlay.learn(Edit::Remove(key), false)?;
+        match self.slot(key) {
+            Some(slot) if self.dirty.contains_key(&slot) => return Ok(()),
+            Some(slot) => self.store.remove(slot, Cause::Replaced),
+            None => (),
         }
         self.store.mark(key.to_key(), self.marker_lifetime).map(drop)
     }
 
-    /// The answer for `key`, given what a load that began at `epoch` found.
+    /// The answer for `key`, given what the load with `ticket` found.
     pub(super) fn loaded(
         &mut self,
         key: &impl Probe<T>,
-        found: Option<&Arc<T>>,
-        epoch: u64,
+        found: &Option<Arc<T>>,
+        ticket: &Ticket,
     ) -> Option<Holder<T>> {
+        let found = self.overtaken.update(ticket, key, found.as_slice()).pop();
         // While it ran, another branch of the task may have written.
-        let is_written = self
-            .slot(key)
-            .is_some_and(|slot| self.dirty.contains_key(&slot) || self.epoch != epoch);
-        if is_written || found.is_some_and(|row| self.shadow(row).is_some()) {
+        let is_written = self.slot(key).is_some_and(|slot| self.dirty.contains_key(&slot));
+        if is_written || found.as_ref().is_some_and(|row| self.shadow(row).is_some()) {
             return self.hold(key);
         }
         // The answer stands even if there is no room to keep it.
-        match found.filter(|_| self.epoch == epoch) {
+        match &found {
             Some(row) => _ = self.take_in(row),
-            None if self.epoch == epoch => _ = self.put_absent(key),
-            None => (),
+            None => _ = self.put_absent(key),
         }
-        found.cloned().map(Holder::alone)
+        found.map(Holder::alone)
     }
 
-    /// The whole collection, given the rows that a load which began at `epoch` found.
+    /// The whole collection, given the rows that the load with `ticket` found.
     pub(super) fn loaded_list(
         &mut self,
         key: &impl Probe<T>,
         found: &[Arc<T>],
-        epoch: u64,
+        ticket: &Ticket,
     ) -> Vec<Holder<T>> {
-        let members: Vec<u32> = self.store.members(key).collect();
-        let written = members
-            .iter()
-            .filter(|slot| self.dirty.contains_key(*slot))
-            .filter_map(|&slot| self.store.row(slot));
-        let mut rows: Vec<_> =
-            found.iter().filter(|row| self.shadow(row).is_none()).cloned().collect();
-        let clean = rows.len();
-        rows.extend(written.cloned());
+        let mut rows = self.overtaken.update(ticket, key, found);
+        rows.retain(|row| self.shadow(row).is_none());
+        let (clean, members): (_, Vec<u32>) = (rows.len(), self.store.members(key).collect());
+        let written = members.iter().filter(|slot| self.dirty.contains_key(*slot));
+        rows.extend(written.filter_map(|&slot| self.store.row(slot)).cloned());
 
-        if self.epoch == epoch {
-            let confirmed: HashSet<u32, Seed> =
-                rows.iter().filter_map(|row| self.store.slot_for(row)).collect();
-            members
-                .into_iter()
-                .filter(|slot| !confirmed.contains(slot))
-                .for_each(|slot| self.store.remove(slot, Cause::Replaced));
-            // The marker goes in first, so that a member which is evicted on the way takes it along.
-            let mut is_whole = self.store.mark(key.to_key(), self.lifetime).is_ok();
-            for row in &rows[..clean] {
-                is_whole &= self.take_in(row);
-            }
-            // It may have evicted a member to make its own room, or been given rows that are none.
-            is_whole &= self.store.members(key).len() == rows.len();
-            if let Some(marker) = self.store.find_marker(key).filter(|_| !is_whole) {
-                self.store.remove(marker, Cause::Replaced);
-            }
+        let confirmed: HashSet<u32, Seed> =
+            rows.iter().filter_map(|row| self.store.slot_for(row)).collect();
+        for outdated in members.into_iter().filter(|slot| !confirmed.contains(slot)) {
+            self.store.remove(outdated, Cause::Replaced);
         }
-        let order = &T::KEYS.keys()[key.slot()];
-        rows.sort_by(|a, b| order.compare(a, b));
-        rows.into_iter().map(Holder::alone).collect()
+        // The marker goes in first, so that a member which is evicted on the way takes it along.
+        let mut is_whole = self.store.mark(key.to_key(), self.lifetime).is_ok();
+        for row in &rows[..clean] {
+            is_whole &= self.take_in(row);
+        }
+        // It may have evicted a member to make its own room, or been given rows that are none.
+        is_whole &= self.store.members(key).len() == rows.len();
+        if let Some(marker) = self.store.find_marker(key).filter(|_| !is_whole) {
+            self.store.remove(marker, Cause::Replaced);
+        }
+        T::KEYS.keys()[key.slot()].sorted(rows).into_iter().map(Holder::alone).collect()
     }
 }

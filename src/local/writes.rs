@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use super::overlay::Edit;
 use super::shelf::{Shelf, not_cached};
 use crate::error::{Error, ErrorKind, Result};
-use crate::evict::Cause;
+use crate::evict::{Cause, Lifetime};
 use crate::key::{Cached, KeyKind, OwnedKey, Probe};
 use crate::policy::WriteBack;
 use crate::sink::Outgoing;
@@ -111,13 +111,21 @@ impl<T: Cached> Shelf<T> {
         })
     }
 
-    /// Puts back what the source holds.
-    pub(super) fn discard(&mut self) {
-        let dirty = std::mem::take(&mut self.dirty);
-        dirty.keys().for_each(|&slot| self.store.remove(slot, Cause::Evicted));
+    /// Puts back what the source holds. A row is forgotten instead if a write-back that is
+    /// `under_way` may change it, or if it has a lifetime, which its write has restarted.
+    pub(super) fn discard(&mut self, under_way: bool) {
+        let mut originals = Vec::new();
+        for (slot, dirty) in std::mem::take(&mut self.dirty) {
+            let is_sure =
+                !under_way && self.lifetime == Lifetime::FOREVER && !self.store.has_lifetime(slot);
+            originals.extend(dirty.original.map(|original| (original, is_sure)));
+            self.store.remove(slot, Cause::Evicted);
+        }
         self.overlay.iter_mut().for_each(|overlay| overlay.discard());
-        for original in dirty.into_values().filter_map(|dirty| dirty.original) {
-            if self.store.put(Arc::clone(&original), Some(self.lifetime), false).is_err() {
+        for (original, is_sure) in originals {
+            if !is_sure
+                || self.store.put(Arc::clone(&original), Some(Lifetime::FOREVER), false).is_err()
+            {
                 self.forget(&original);
             }
         }
@@ -142,13 +150,10 @@ impl<T: Cached> Shelf<T> {
             }
     }
 
-    /// The changes to write now: `all`, or those that are due.
+    /// The changes to write now: `all`, or those that the policy lets go before the commit. Those
+    /// go together, due or not, since one may refer to another.
     pub(super) fn take(&self, all: bool) -> Result<Vec<Taken<T>>> {
-        let slots: Vec<u32> = match self.write_back {
-            _ if !all && !self.is_due() => Vec::new(),
-            WriteBack::Evict if !all => self.store.parked().collect(),
-            _ => self.dirty.keys().copied().collect(),
-        };
+        let goes = all || (self.write_back != WriteBack::Commit && self.hooks.sink.is_some());
         let take = |slot| {
             let advice =
                 "rows were written, but the type has no sink; add one with `Policy::with_sink`";
@@ -164,12 +169,11 @@ impl<T: Cached> Shelf<T> {
                 row,
             })
         };
-        slots.into_iter().map(take).collect()
+        self.dirty.keys().copied().take_while(|_| goes).map(take).collect()
     }
 
     /// Notes that a change has reached the source. The cache may have been used since it was taken.
     pub(super) fn settle(&mut self, taken: &Taken<T>) -> Result<()> {
-        self.epoch += 1;
         let (slot, written) = (taken.slot, &taken.outgoing.new);
         let is_latest =
             self.store.row(slot).map(Arc::as_ptr) == taken.row.as_ref().map(Arc::as_ptr);
@@ -185,13 +189,23 @@ impl<T: Cached> Shelf<T> {
                     _ => self.store.unpin(slot),
                 }
             }
-            // It was discarded while on its way.
-            None => taken.outgoing.row().into_iter().for_each(|row| self.forget(row)),
+            // It was discarded while on its way, and may have been written to again.
+            None => {
+                if let Some(row) = taken.outgoing.row() {
+                    if let Some(dirty) =
+                        self.store.slot_for(row).and_then(|slot| self.dirty.get_mut(&slot))
+                    {
+                        dirty.original.clone_from(written);
+                    }
+                    self.forget(row);
+                }
+            }
         }
-        let Some(row) = taken.outgoing.row().filter(|_| self.overlay.is_some()) else {
+        let Some(row) = taken.outgoing.row() else {
             return Ok(());
         };
         let key = primary(&**row)?;
+        self.overtaken.note(&key, written.as_ref());
         let hidden = self.slot(&key).is_some_and(|slot| self.dirty.contains_key(&slot));
         let edit = || written.as_deref().map_or(Edit::Remove(&key), Edit::Put);
         self.overlay.iter_mut().try_for_each(|overlay| overlay.learn(edit(), hidden))

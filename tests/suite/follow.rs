@@ -412,6 +412,37 @@ mod postgres {
     }
 
     #[tokio::test]
+    async fn swapped_columns_and_a_log_from_another_server_are_got_past() {
+        let db = postgres().await;
+        let (cache, meter) = following!(db, changes());
+        db.run("ALTER TABLE users DROP team, ADD squad TEXT DEFAULT 'blue'; ALTER TABLE users RENAME squad TO team").await;
+        assert_equal(&cache).await;
+        db.run("UPDATE larder_meta SET pruned = 1e12; INSERT INTO larder_log (ord, tap) VALUES (2e12, 0)").await;
+        changes().install(&db.pool).await.unwrap();
+        // It reloads until the transactions that were open just now, in other tests too, have ended.
+        let settled =
+            async { while cache.caught_up().await.map(|()| meter.take()).unwrap() > 0 {} };
+        tokio::time::timeout(Duration::from_secs(60), settled).await.unwrap();
+    }
+
+    #[tokio::test]
+    async fn a_key_that_changes_only_in_case_moves() {
+        #[derive(Clone, Debug, PartialEq, Cached, sqlx::FromRow)]
+        struct Tag {
+            #[cache(primary)]
+            name: String,
+        }
+        let db = postgres().await;
+        db.run("CREATE EXTENSION citext; CREATE TABLE tag (name citext PRIMARY KEY); INSERT INTO tag VALUES ('jazz')").await;
+        let changes = Changes::table("tag").key("name");
+        changes.install(&db.pool).await.unwrap();
+        let loader = SqlLoader::new(db.pool.clone(), "SELECT name FROM tag").follow(changes);
+        let cache = GlobalCache::<Tag>::builder("tags").load(loader).await.unwrap();
+        db.run("UPDATE tag SET name = 'Jazz'").await;
+        assert_equal(&cache).await;
+    }
+
+    #[tokio::test]
     async fn partitions_custom_types_and_padded_keys_are_followed() {
         #[derive(Clone, Debug, PartialEq, Eq, Hash, sqlx::Type)]
         #[sqlx(type_name = "suit")]
@@ -489,6 +520,39 @@ mod sqlite {
             assert_fails(cache.caught_up().await, ErrorKind::Config, &["out of date"]);
             changes().install(&db.pool).await.unwrap();
             cache.caught_up().await.unwrap();
+        }
+    }
+
+    #[tokio::test]
+    async fn replace_is_seen_through_defaults_and_generated_columns() {
+        let db = sqlite().await;
+        db.run("CREATE TABLE users (user_id INTEGER PRIMARY KEY, email NOT NULL DEFAULT nobody UNIQUE, team, score, rank AS (team || score) UNIQUE);
+            INSERT INTO users VALUES (1, 'nobody', 'a', 1), (2, 'x', 'a', 2), (3, 'y', 'a', 3)").await;
+        changes().install(&db.pool).await.unwrap();
+        let cache = GlobalCache::<User>::builder("users")
+            .load(SqlLoader::new(db.pool.clone(), QUERY).follow(changes()))
+            .await
+            .unwrap();
+        db.run("REPLACE INTO users VALUES (4, NULL, 'b', 1); UPDATE OR REPLACE users SET score = 2 WHERE user_id = 3").await;
+        cache.caught_up().await.unwrap();
+        assert_eq!(ids(cache.snapshot().range(User::score_in(..))), [4, 3]);
+    }
+
+    #[tokio::test]
+    async fn a_warm_start_does_not_take_a_rebuilt_database_for_its_own() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        for score in [1, 2] {
+            let db = sqlite().await;
+            db.run(&format!("{TABLE}; UPDATE users SET score = {score}")).await;
+            changes().install(&db.pool).await.unwrap();
+            let loader = SqlLoader::direct(db.pool.clone(), QUERY).follow(changes());
+            let cache = GlobalCache::<User>::builder("users")
+                .warm_start(file.path())
+                .load(loader)
+                .await
+                .unwrap();
+            assert_equal(&cache).await;
+            cache.shutdown().await.unwrap();
         }
     }
 

@@ -208,6 +208,11 @@ async fn a_miss_falls_through_to_one_version_and_local_writes_shadow_it_unseen()
     global.writer().unwrap().apply(Delta::new().put(user(7))).unwrap();
     assert!(cache.get(User::by_id(&7)).is_none());
 
+    cache.put(with_email(2, "newer")).unwrap();
+    assert!(cache.get(User::by_email("u2@example.org")).is_none());
+    cache.evict(User::by_id(&2)).unwrap();
+    assert_eq!(cache.get(User::by_id(&2)), Some(&user(2)));
+
     cache.update(User::by_id(&3), |row| (row.email, row.score) = (None, 5)).unwrap();
     cache.delete(User::by_email("u1@example.org")).unwrap();
     assert_fails(cache.insert(with_email(4, "u2@example.org")), ErrorKind::Duplicate, &["id = 2"]);

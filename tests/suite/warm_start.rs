@@ -32,7 +32,7 @@ async fn opens<T: Cached + Serialize + DeserializeOwned>(file: &Path) -> bool {
 async fn a_process_serves_from_its_file_while_the_source_is_down_and_then_catches_up() {
     let folder = tempfile::tempdir().unwrap();
     let file = folder.path().join("new/users");
-    save(&file, (0..5000).map(user).collect()).await;
+    save(&file, (0..50_000).map(user).collect()).await;
     assert_eq!(std::fs::read_dir(file.parent().unwrap()).unwrap().count(), 1);
 
     let (loader, strings) = puppet();
@@ -42,7 +42,7 @@ async fn a_process_serves_from_its_file_while_the_source_is_down_and_then_catche
     let mut updates = cache.subscribe();
     strings.next().await.fail();
     strings.next().await.answer(vec![user(1)]);
-    assert_eq!(updates.next().await.unwrap().diff.removed.len(), 4999);
+    assert_eq!(updates.next().await.unwrap().diff.removed.len(), 49_999);
 }
 
 #[tokio::test]

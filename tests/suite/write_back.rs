@@ -52,9 +52,7 @@ async fn evicted_and_expired_dirty_rows_wait_in_a_bounded_queue_until_they_are_w
 
     source.state().is_down = false;
     cache.flush().await.unwrap();
-    assert_eq!((source.commits(), cache.count::<User>()), (vec!["+1 +2".into()], 2));
-    cache.commit().await.unwrap();
-    assert_eq!(source.state().rows.len(), 4);
+    assert_eq!((source.commits(), cache.count::<User>()), (vec!["+1 +2 +3 +4".into()], 2));
 }
 
 #[tokio::test]
@@ -103,6 +101,71 @@ async fn a_row_that_changes_while_it_is_being_written_stays_dirty_and_none_is_se
     };
     local::scope(LocalCache::new(&source.policy("")), work).await;
     assert_eq!(source.commits(), ["+1 +2", "~1"]);
+}
+
+#[tokio::test]
+async fn a_load_that_a_commit_overtakes_shows_what_was_committed() {
+    let source = Journal::with([user(1), user(2)]);
+    let overtaken = async || {
+        let before = source.find(|_| true).await;
+        local::commit().await.and(before)
+    };
+    let work = async {
+        local::put(user(1))
+            .and(local::delete(User::by_id(&1)))
+            .and(local::insert(user(3)))
+            .unwrap();
+        held(local::list_or_load(User::by_team("red"), overtaken).await.unwrap())
+    };
+    assert_eq!(local::scope(LocalCache::new(&source.policy("")), work).await, [2, 3]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_load_that_is_put_aside_holds_up_no_write_back() {
+    let source = Journal::with([user(7), user(8)]);
+    let gate = source.gate();
+    let work = async {
+        local::insert(user(1)).unwrap();
+        let mut aside = std::pin::pin!(local::get_or_load(User::by_id(&7), || source.load(7)));
+        assert!(futures_util::FutureExt::now_or_never(&mut aside).is_none());
+        gate.add_permits(9);
+        local::get_or_load(User::by_id(&8), || source.load(8))
+            .await
+            .and(local::commit().await)
+            .unwrap();
+    };
+    soon(local::scope(LocalCache::new(&source.policy("<write-back on='write'/>")), work)).await;
+    assert_eq!(source.commits(), ["+1"]);
+}
+
+#[tokio::test]
+async fn a_failed_write_back_is_tried_again_when_the_scope_ends() {
+    let source = Journal::default();
+    source.state().is_down = true;
+    let work = async {
+        local::insert(user(1)).unwrap();
+        yield_now().await;
+        source.state().is_down = false;
+    };
+    local::scope(LocalCache::new(&source.policy("<write-back on='write'/>")), work).await;
+    assert_eq!(source.commits(), ["+1"]);
+}
+
+#[tokio::test]
+async fn a_discard_during_a_write_back_leaves_no_old_row_behind() {
+    let source = Journal::with([user(1)]);
+    let gate = source.gate();
+    let work = async {
+        local::put(user(1)).and(local::update(User::by_id(&1), |row| row.score = 1)).unwrap();
+        yield_now().await;
+        local::discard();
+        assert!(local::get(User::by_id(&1)).is_none());
+        local::put(user(1)).and(local::update(User::by_id(&1), |row| row.score = 2)).unwrap();
+        gate.add_permits(2);
+        local::commit().await.unwrap();
+    };
+    local::scope(LocalCache::new(&source.policy("<write-back on='write'/>")), work).await;
+    assert_eq!(source.commits(), ["~1", "~1"]);
 }
 
 #[cfg(any(feature = "sqlite", feature = "postgres"))]

@@ -38,7 +38,7 @@ struct Ghost {
 }
 
 #[derive(Default)]
-pub(super) struct Adaptive {
+pub(crate) struct Adaptive {
     queues: Lists<Entry, 2>,
     ghosts: Ghosts<Ghost>,
     clock: u64,
@@ -96,6 +96,7 @@ impl EvictionOrder for Adaptive {
         self.cool();
     }
 
+    #[inline]
     fn touch(&mut self, slot: u32) {
         self.clock += 1;
         let entry = &mut self.queues[slot];

@@ -15,8 +15,42 @@ use std::fmt;
 
 use super::EvictionOrder;
 
+/// An order in use. The two common ones are known by type, so that a hit makes no virtual call.
+#[allow(
+    clippy::large_enum_variant,
+    reason = "a store has one, and a box would cost each hit a load"
+)]
+pub(crate) enum Order {
+    Adaptive(adaptive::Adaptive),
+    Lru(recency::Lru),
+    Other(Box<dyn EvictionOrder>),
+}
+
+impl Order {
+    fn other<O: EvictionOrder>(order: O) -> Self {
+        Self::Other(Box::new(order))
+    }
+
+    #[inline(always)]
+    pub(crate) fn touch(&mut self, slot: u32) {
+        match self {
+            Self::Adaptive(order) => order.touch(slot),
+            Self::Lru(order) => order.touch(slot),
+            Self::Other(order) => order.touch(slot),
+        }
+    }
+
+    pub(crate) fn any(&mut self) -> &mut dyn EvictionOrder {
+        match self {
+            Self::Adaptive(order) => order,
+            Self::Lru(order) => order,
+            Self::Other(order) => &mut **order,
+        }
+    }
+}
+
 macro_rules! orders {
-    ($($(#[$doc:meta])* $variant:ident $name:literal $order:ty,)*) => {
+    ($($(#[$doc:meta])* $variant:ident $name:literal $wrap:expr,)*) => {
         /// A built-in eviction order. It prints as its name in a policy file.
         #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
         #[non_exhaustive]
@@ -34,9 +68,9 @@ macro_rules! orders {
                 }
             }
 
-            pub(crate) fn order(self) -> Box<dyn EvictionOrder> {
+            pub(crate) fn order(self) -> Order {
                 match self {
-                    $(Self::$variant => Box::<$order>::default(),)*
+                    $(Self::$variant => $wrap(Default::default()),)*
                 }
             }
         }
@@ -46,31 +80,31 @@ macro_rules! orders {
 orders! {
     /// Measures the workload as it runs, and shifts between favouring new and proven entries.
     #[default]
-    Adaptive "adaptive" adaptive::Adaptive,
+    Adaptive "adaptive" Order::Adaptive,
     /// The least recently used.
-    Lru "lru" recency::Lru,
+    Lru "lru" Order::Lru,
     /// The first to arrive.
-    Fifo "fifo" recency::Fifo,
+    Fifo "fifo" Order::other::<recency::Fifo>,
     /// The most recently used.
-    Mru "mru" recency::Mru,
+    Mru "mru" Order::other::<recency::Mru>,
     /// Any, at random.
-    Random "random" random::Random,
+    Random "random" Order::other::<random::Random>,
     /// The least often used since it arrived.
-    Lfu "lfu" lfu::Lfu,
+    Lfu "lfu" Order::other::<lfu::Lfu>,
     /// Segmented LRU.
-    Slru "slru" slru::Slru,
+    Slru "slru" Order::other::<slru::Slru>,
     /// Adaptive replacement cache.
-    Arc "arc" arc::Arc,
+    Arc "arc" Order::other::<arc::Arc>,
     /// Clock with adaptive replacement.
-    Car "car" arc::Car,
+    Car "car" Order::other::<arc::Car>,
     /// Multi-queue.
-    Mq "mq" mq::Mq,
+    Mq "mq" Order::other::<mq::Mq>,
     /// SIEVE.
-    Sieve "sieve" sieve::Sieve,
+    Sieve "sieve" Order::other::<sieve::Sieve>,
     /// S3-FIFO.
-    S3Fifo "s3fifo" s3fifo::S3Fifo,
+    S3Fifo "s3fifo" Order::other::<s3fifo::S3Fifo>,
     /// Low inter-reference recency set.
-    Lirs "lirs" lirs::Lirs,
+    Lirs "lirs" Order::other::<lirs::Lirs>,
 }
 
 impl fmt::Display for Eviction {

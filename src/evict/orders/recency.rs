@@ -8,7 +8,7 @@ pub(super) type Fifo = Recency<false, false>;
 pub(super) type Mru = Recency<true, true>;
 
 #[derive(Default)]
-pub(super) struct Recency<const RENEWS: bool, const NEWEST_LEAVES: bool>(Lists<(), 1>);
+pub(crate) struct Recency<const RENEWS: bool, const NEWEST_LEAVES: bool>(Lists<(), 1>);
 
 impl<const RENEWS: bool, const NEWEST_LEAVES: bool> EvictionOrder
     for Recency<RENEWS, NEWEST_LEAVES>
@@ -17,6 +17,7 @@ impl<const RENEWS: bool, const NEWEST_LEAVES: bool> EvictionOrder
         self.0.push(0, slot, ());
     }
 
+    #[inline]
     fn touch(&mut self, slot: u32) {
         if RENEWS {
             self.0.renew(0, slot);

@@ -63,7 +63,8 @@ impl Changes {
     }
 
     /// Another table that the query reads. A change to one of its rows affects the rows of the main
-    /// table whose `main_column` equals that row's `column`; index `main_column`.
+    /// table whose `main_column` equals that row's `column`; index `main_column`. The two are
+    /// compared under `main_column`'s type and collation.
     pub fn join(
         mut self,
         table: impl Into<String>,
@@ -87,8 +88,9 @@ impl Changes {
         Self { poll_every: Some(interval.max(Duration::from_millis(1))), ..self }
     }
 
-    /// On Postgres, neither sends notifications nor listens for them: for a transaction pooler, or
-    /// to spare writers the lock that `NOTIFY` takes at commit. Say so before installing.
+    /// On Postgres, neither sends notifications nor listens for them: for a transaction pooler, for
+    /// writers that use `PREPARE TRANSACTION`, or to spare writers the lock that `NOTIFY` takes at
+    /// commit. Say so before installing.
     pub fn polling_only(self) -> Self {
         Self { notifies: false, ..self }
     }

@@ -4,7 +4,8 @@
 //!
 //! - `larder_log(ord, tap, at, k0 … k7)`: a row for each changed key. `ord` places it in the order
 //!   of commits: the transaction's id on Postgres, a counter on SQLite. `at` is in microseconds.
-//! - `larder_meta(format, pruned)`: one row. Entries up to `pruned` may be gone.
+//! - `larder_meta(format, pruned, birth)`: one row. Entries up to `pruned` may be gone. `birth` is
+//!   random, and tells this log from that of a database which was built the same way.
 //! - `larder_tap(id, source)`: the sets of triggers that write to the log.
 
 use std::time::Duration;
@@ -112,7 +113,13 @@ pub trait Dialect: Database {
     /// A query for the name of a column's type, if values must be cast to it.
     #[doc(hidden)]
     fn find_type(column: &Self::Column) -> Option<String>;
-    /// A value, perhaps logged as text, as one of that type.
+    /// A key column of a table in the form that the log has it, and compared exactly.
+    #[doc(hidden)]
+    fn as_logged(value: &str) -> String;
+    /// Statements that drop what the log holds from another server's order of commits.
+    #[doc(hidden)]
+    fn drop_foreign_entries(tap: &Tap) -> Option<String>;
+    /// A logged value as one of that type.
     #[doc(hidden)]
     fn cast(value: &str, type_name: &str) -> String;
     /// `value IN (select)`, in a form that the planner takes down to an index.
@@ -138,11 +145,11 @@ pub trait Dialect: Database {
 }
 
 /// The statements for `larder_meta` and `larder_tap`, which both databases take.
-pub(super) fn create_bookkeeping(tap: &Tap) -> String {
+pub(super) fn create_bookkeeping(tap: &Tap, random: &str) -> String {
     let (meta, taps) = (tap.own("larder_meta"), tap.own("larder_tap"));
     format!(
         "CREATE TABLE IF NOT EXISTS {taps} (id BIGINT PRIMARY KEY, source TEXT NOT NULL);\n\
-         CREATE TABLE IF NOT EXISTS {meta} (format INTEGER PRIMARY KEY, pruned BIGINT NOT NULL);\n\
-         INSERT INTO {meta} SELECT {FORMAT}, 0 WHERE NOT EXISTS (SELECT 1 FROM {meta});\n"
+         CREATE TABLE IF NOT EXISTS {meta} (format INTEGER PRIMARY KEY, pruned BIGINT NOT NULL, birth BIGINT NOT NULL);\n\
+         INSERT INTO {meta} SELECT {FORMAT}, 0, {random} WHERE NOT EXISTS (SELECT 1 FROM {meta});\n"
     )
 }

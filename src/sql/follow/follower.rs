@@ -27,7 +27,7 @@ pub(in crate::sql) struct Follower {
     changes: Changes,
     /// Taken out for each pass and put back if that succeeds.
     plan: Mutex<Option<Arc<Plan>>>,
-    /// Set if fetching the changed rows failed. A full load then gets past whatever was wrong.
+    /// Set if the changes could not be read. A full load then gets past whatever was wrong.
     is_stuck: AtomicBool,
 }
 
@@ -81,7 +81,7 @@ impl Follower {
         let last_plan = self.plan.lock().take().filter(|_| since.is_some());
         let mut found = None;
         if let Some(plan) = last_plan {
-            found = Some((plan.state::<DB>(&mut session, since).await?, plan));
+            found = Some((self.state(&plan, &mut session, since).await?, plan));
         }
         let rows = context.request.cached_rows;
         let (state, plan) = match found
@@ -92,7 +92,7 @@ impl Follower {
                 let plan = Plan::new::<T, DB>(&mut session, &self.changes, &fetcher.query).await?;
                 // Another query's entries need not even cast to this one's key.
                 let since = since.filter(|since| since.identity == plan.identity);
-                (plan.state::<DB>(&mut session, since).await?, Arc::new(plan))
+                (self.state(&plan, &mut session, since).await?, Arc::new(plan))
             }
         };
 
@@ -113,6 +113,25 @@ impl Follower {
         context.set_position(serde_json::to_vec(&state.position).map_err(Error::other)?);
         *self.plan.lock() = Some(plan);
         Ok(answer)
+    }
+
+    async fn state<DB: Backend>(
+        &self,
+        plan: &Plan,
+        session: &mut Session<DB>,
+        since: Option<&Position>,
+    ) -> Result<State> {
+        plan.state::<DB>(session, since).await.inspect_err(|error| {
+            let cause = std::error::Error::source(error)
+                .and_then(|cause| cause.downcast_ref::<sqlx::Error>());
+            // Class 22: a logged value does not cast, and would not at the next try either.
+            if cause
+                .and_then(|cause| cause.as_database_error()?.code())
+                .is_some_and(|code| code.starts_with("22"))
+            {
+                self.is_stuck.store(true, Relaxed);
+            }
+        })
     }
 
     pub(in crate::sql) async fn watch<DB: Backend>(&self, pool: &Pool<DB>, trigger: Trigger) {

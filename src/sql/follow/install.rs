@@ -28,7 +28,7 @@ impl Changes {
             }
             transaction.commit().await?;
         }
-        Ok(())
+        drop_foreign_entries(pool, &taps[0]).await
     }
 
     /// The SQL that [`install`](Self::install) would run, for a migration tool. It reads the tables'
@@ -74,6 +74,7 @@ impl Changes {
     /// log do this by themselves, if their role may write to it.
     pub async fn prune<DB: Backend>(&self, pool: &Pool<DB>) -> Result<()> {
         let tap = &self.taps::<DB>(&mut *pool.acquire().await?).await?[0];
+        drop_foreign_entries(pool, tap).await?;
         let (log, meta, seconds) = (
             tap.own("larder_log"),
             tap.own("larder_meta"),
@@ -130,6 +131,13 @@ impl Changes {
         }
         Ok(taps)
     }
+}
+
+async fn drop_foreign_entries<DB: Backend>(pool: &Pool<DB>, tap: &Tap) -> Result<()> {
+    if let Some(sql) = DB::drop_foreign_entries(tap) {
+        texts::<DB>(&mut *pool.acquire().await?, &sql).await?;
+    }
+    Ok(())
 }
 
 async fn has_log<DB: Backend>(connection: &mut DB::Connection, tap: &Tap) -> Result<bool> {

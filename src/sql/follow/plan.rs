@@ -87,7 +87,7 @@ impl Plan {
         let (sql, log) = (DB::state(&self.taps), self.taps[0].own("larder_log"));
         let mut asked = vec![
             sql.horizon,
-            format!("SELECT max(pruned) FROM {}", self.taps[0].own("larder_meta")),
+            format!("SELECT max(pruned || ':' || birth) FROM {}", self.taps[0].own("larder_meta")),
             format!("SELECT ord || ':' || at FROM {log} ORDER BY ord DESC LIMIT 1"),
         ];
         if let Some(Position { horizon, witness, .. }) = since {
@@ -121,12 +121,13 @@ impl Plan {
                 "a table was truncated or rewritten during the load; try again",
             )
         };
-        let signature = signature.ok_or_else(moved)?;
+        let (pruned, birth) = text(1).split_once(':').unwrap_or_default();
+        let signature = format!("{birth}:{}", signature.ok_or_else(moved)?);
         let witness =
             text(2).split_once(':').and_then(|(ord, at)| ord.parse().ok().zip(at.parse().ok()));
         Ok(State {
             position: Position { identity: self.identity, signature, horizon, witness },
-            pruned: text(1).parse().unwrap_or(i64::MAX),
+            pruned: pruned.parse().unwrap_or(i64::MAX),
             has_witness: since
                 .and_then(|since| since.witness)
                 .is_none_or(|(_, at)| text(3).parse() == Ok(at)),
@@ -151,10 +152,10 @@ impl Plan {
             )
         };
         let keys = |value: &dyn Fn(usize) -> String| {
-            let typed = self.keys.iter().enumerate().map(|(at, (_, type_name))| {
-                format!("{} AS k{at}", DB::cast(&value(at), type_name))
-            });
-            typed.collect::<Vec<_>>().join(", ")
+            (0..self.keys.len())
+                .map(|at| format!("{} AS k{at}", value(at)))
+                .collect::<Vec<_>>()
+                .join(", ")
         };
         let mut sql =
             format!("SELECT DISTINCT {} FROM {}", keys(&|at| format!("k{at}")), entries(main));
@@ -165,13 +166,14 @@ impl Plan {
                 &format!("t.{column}"),
                 &format!("SELECT {} FROM {}", DB::cast("k0", type_name), entries(tap)),
             );
-            sql += &format!(
-                " UNION SELECT {} FROM {} t WHERE {affected}",
-                keys(&|at| format!("t.{}", quoted(&main.columns[at]))),
-                main.source()
-            );
+            let own = keys(&|at| DB::as_logged(&format!("t.{}", quoted(&main.columns[at]))));
+            sql += &format!(" UNION SELECT {own} FROM {} t WHERE {affected}", main.source());
         }
-        sql
+        // Cast last: keys that their type takes for equal, as `citext` does, may differ in the cache.
+        format!(
+            "SELECT {} FROM ({sql}) logged",
+            keys(&|at| DB::cast(&format!("k{at}"), &self.keys[at].1))
+        )
     }
 
     /// The query's rows whose keys have changed.

@@ -52,15 +52,17 @@ impl Dialect for Postgres {
             tap.own("larder_log"),
             (0..MOST_KEYS).map(|at| format!(", k{at} text")).collect::<String>(),
         );
+        // Without a replica identity it could not be pruned under a publication of all tables.
         // `CREATE INDEX IF NOT EXISTS` would lock the log against all writers even if the index exists.
         let create = format!(
             "BEGIN IF to_regclass({}) IS NULL THEN\n  \
              CREATE TABLE {log} (ord bigint NOT NULL DEFAULT pg_current_xact_id()::text::bigint, tap bigint NOT NULL,\n    \
              at bigint NOT NULL DEFAULT (date_part('epoch', now()) * 1e6)::bigint{keys});\n  \
-             CREATE INDEX ON {log} (ord);\nEND IF; END",
+             CREATE INDEX ON {log} (ord);\n  \
+             ALTER TABLE {log} REPLICA IDENTITY FULL;\nEND IF; END",
             Self::literal(&log)
         );
-        format!("DO {};\n{}", body(&create), create_bookkeeping(tap))
+        format!("DO {};\n{}", body(&create), create_bookkeeping(tap, "(random() * 1e15)::bigint"))
     }
 
     // For each row, since only such triggers reach partitions and fire under logical replication.
@@ -128,7 +130,8 @@ impl Dialect for Postgres {
                       ELSE pg_current_snapshot()::text END"
                 .into(),
             signature: format!(
-                "SELECT md5(string_agg(concat_ws(',', c.oid, relfilenode, t.oid, t.xmin, tgenabled), ';' ORDER BY c.oid, t.oid)) \
+                "SELECT md5(string_agg(concat_ws(',', c.oid, relfilenode, t.oid, t.xmin, tgenabled, \
+                 (SELECT array_agg((attnum, attname, atttypid) ORDER BY attnum) FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0)), ';' ORDER BY c.oid, t.oid)) \
                  FROM pg_class c LEFT JOIN pg_trigger t ON tgrelid = c.oid AND tgname IN ({}) WHERE c.oid = ANY(ARRAY({})) \
                  HAVING bool_and(relfilenode IN (0, pg_relation_filenode(c.oid)))",
                 list(|tap| format!("'{}'", tap.name()), ", "),
@@ -140,6 +143,19 @@ impl Dialect for Postgres {
     // With no modifier, `bpchar` is named so as not to mean `char(1)`.
     fn find_type(column: &PgColumn) -> Option<String> {
         column.type_info().oid().map(|oid| format!("SELECT format_type({}, -1)", oid.0))
+    }
+
+    fn as_logged(value: &str) -> String {
+        Self::to_text(value)
+    }
+
+    // A dump brings the old server's transaction ids along, which here may lie in the future.
+    fn drop_foreign_entries(tap: &Tap) -> Option<String> {
+        let (log, meta) = (tap.own("larder_log"), tap.own("larder_meta"));
+        let end = "(SELECT pg_snapshot_xmax(pg_current_snapshot())::text::bigint)";
+        Some(format!(
+            "DELETE FROM {log} WHERE ord >= {end}; UPDATE {meta} SET pruned = {end} - 1 WHERE pruned >= {end}"
+        ))
     }
 
     fn cast(value: &str, type_name: &str) -> String {

@@ -7,7 +7,7 @@ use sqlx::{ConnectOptions, Sqlite, SqliteConnection, SqlitePool};
 use tokio::time::{Instant, sleep};
 
 use super::dialect::{Dialect, MOST_KEYS, StateSql, Tap, create_bookkeeping};
-use super::sqlite_indexes::conflicts;
+use super::sqlite_indexes::{Collisions, collisions};
 use crate::error::Result;
 use crate::load::{BoxFuture, Trigger};
 use crate::sql::names::quoted;
@@ -35,7 +35,7 @@ async fn triggers(connection: &mut SqliteConnection, tap: &Tap) -> Result<Vec<(S
     ];
     // `REPLACE` deletes the rows in its way without firing delete triggers, so they are logged before.
     if !tap.columns.is_empty() {
-        let conflicts = conflicts(connection, tap).await?;
+        let Collisions { prelude, conditions: conflicts } = collisions(connection, tap).await?;
         for (event, but) in [
             ("BEFORE INSERT", String::new()),
             ("BEFORE UPDATE", format!(" AND {} IS NOT {}", exact(&table), exact("OLD"))),
@@ -43,7 +43,10 @@ async fn triggers(connection: &mut SqliteConnection, tap: &Tap) -> Result<Vec<(S
             let logged = conflicts.iter().map(|conflict| {
                 format!("{log}{} FROM {table} WHERE {conflict}{but};", key(&table))
             });
-            bodies.push((event, logged.collect::<Vec<_>>().join("\n  ")));
+            bodies.push((
+                event,
+                prelude.iter().cloned().chain(logged).collect::<Vec<_>>().join("\n  "),
+            ));
         }
     }
     let define = |(name, (event, body))| {
@@ -94,7 +97,7 @@ impl Dialect for Sqlite {
              at INTEGER DEFAULT ({} * 1000000 + abs(random() % 1000000)){keys});\n{}",
             tap.own("larder_log"),
             Self::NOW,
-            create_bookkeeping(tap)
+            create_bookkeeping(tap, "random()")
         )
     }
 
@@ -150,9 +153,17 @@ impl Dialect for Sqlite {
         None
     }
 
-    fn cast(value: &str, _: &str) -> String {
-        // The plus takes away a column's affinity and leaves the value.
+    fn as_logged(value: &str) -> String {
         format!("+{value} COLLATE BINARY")
+    }
+
+    fn drop_foreign_entries(_: &Tap) -> Option<String> {
+        None
+    }
+
+    // The plus takes away a column's affinity and leaves the value.
+    fn cast(value: &str, _: &str) -> String {
+        format!("+{value}")
     }
 
     fn among(value: &str, select: &str) -> String {

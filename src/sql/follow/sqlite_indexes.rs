@@ -7,16 +7,37 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::sql::names::quoted;
 use crate::sql::query::{first_text, texts};
 
-/// For the rowid and each unique index: a condition on a row of the table, within a trigger, that
-/// holds if `NEW` would collide with it. Each can be answered from its index.
-pub(super) async fn conflicts(connection: &mut SqliteConnection, tap: &Tap) -> Result<Vec<String>> {
+/// How a `BEFORE` trigger finds the rows that `NEW` would collide with.
+pub(super) struct Collisions {
+    /// A statement to run first.
+    pub(super) prelude: Option<String>,
+    /// For the rowid and each unique index: a condition on a row of the table, which that index answers.
+    pub(super) conditions: Vec<String>,
+}
+
+pub(super) async fn collisions(connection: &mut SqliteConnection, tap: &Tap) -> Result<Collisions> {
     let (table, schema) = (Sqlite::literal(&tap.table), Sqlite::literal(&tap.schema));
-    let columns = texts::<Sqlite>(
-        connection,
-        &format!("SELECT name FROM pragma_table_xinfo({table}, {schema})"),
-    )
-    .await?
-    .concat();
+    let described = format!(
+        "SELECT name, iif(\"notnull\", dflt_value, NULL), hidden > 1 FROM pragma_table_xinfo({table}, {schema})"
+    );
+    let described = texts::<Sqlite>(connection, &described).await?;
+    let columns: Vec<_> = described.iter().map(|column| &column[0]).collect();
+    // `REPLACE` turns a null into the column's default, but only after the trigger has run.
+    let new = |name: &str| match described
+        .iter()
+        .find(|column| column[0] == name && !column[1].is_empty())
+    {
+        Some(column) => format!("coalesce(NEW.{}, {})", quoted(name), constant(&column[1])),
+        None => format!("NEW.{}", quoted(name)),
+    };
+    // A generated column of `NEW` is computed only from the columns that some trigger mentions.
+    let has_generated = described.iter().any(|column| column[2] == "1");
+    let mention_all = || {
+        format!(
+            "SELECT 0{};",
+            columns.iter().map(|name| format!(", NEW.{}", quoted(name))).collect::<String>()
+        )
+    };
     let has_rowid =
         format!("SELECT NOT wr FROM pragma_table_list WHERE name = {table} AND schema = {schema}");
     let mut conflicts = Vec::from_iter(
@@ -39,18 +60,31 @@ pub(super) async fn conflicts(connection: &mut SqliteConnection, tap: &Tap) -> R
         for (at, part) in texts::<Sqlite>(connection, &parts).await?.iter().enumerate() {
             let (column, collation) = (quoted(&part[0]), quoted(&part[1]));
             terms.push(match written.get(at) {
-                _ if !part[0].is_empty() => format!("{column} = NEW.{column} COLLATE {collation}"),
+                _ if !part[0].is_empty() => format!("{column} = {} COLLATE {collation}", new(&part[0])),
                 Some(expression) => {
                     let used = columns.iter().filter(|column| expression.to_lowercase().contains(&column.to_lowercase()));
-                    let new: String = used.map(|column| format!(", NEW.{0} AS {0}", quoted(column))).collect();
-                    format!("({expression}) = (SELECT {expression} FROM (SELECT 0{new})) COLLATE {collation}")
+                    let row: String = used.map(|column| format!(", {} AS {}", new(column), quoted(column))).collect();
+                    format!("({expression}) = (SELECT {expression} FROM (SELECT 0{row})) COLLATE {collation}")
                 }
                 None => return Err(Error::new(ErrorKind::Config, format!("cannot read the definition of the index `{}`", index[0]))),
             });
         }
         conflicts.push(terms.join(" AND "));
     }
-    Ok(conflicts)
+    Ok(Collisions { prelude: has_generated.then(mention_all), conditions: conflicts })
+}
+
+/// A column's default as an expression. There, a bare or double-quoted word is text.
+fn constant(default: &str) -> String {
+    let is_keyword = ["NULL", "TRUE", "FALSE", "CURRENT_TIME", "CURRENT_DATE", "CURRENT_TIMESTAMP"]
+        .contains(&&*default.to_uppercase());
+    let is_word = default.starts_with(char::is_alphabetic)
+        && default.chars().all(|letter| letter.is_alphanumeric() || letter == '_');
+    match default.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) {
+        Some(text) => Sqlite::literal(&text.replace("\"\"", "\"")),
+        None if is_word && !is_keyword => Sqlite::literal(default),
+        None => format!("({default}\n)"),
+    }
 }
 
 /// The terms of a `CREATE INDEX` without their directions, and its condition. Comments are dropped.

@@ -48,7 +48,7 @@ impl Layout {
         places.resize(rows.len(), None);
 
         let strays = places.iter().filter(|place| place.is_none()).count();
-        let most_strays = strays + rows.len() / 20 + 16;
+        let most_strays = strays + rows.len() / 32 + 16;
         // The spare room is for a local cache's private version, which is never laid out anew.
         let first_home = (most_strays + 1024).next_multiple_of(PAGE_SPAN) as u32;
         let homes = match hash {

@@ -14,7 +14,7 @@ pub(crate) use room::Bounds;
 
 use super::seq::Positions;
 use crate::error::{Error, ErrorKind, Result};
-use crate::evict::{Cause, EvictionOrder, Expiry, Lifetime};
+use crate::evict::{Cause, Expiry, Lifetime, Order};
 use crate::key::{Cached, KeyKind, OwnedKey, Probe, Span};
 use entries::{Entries, Item};
 use room::Room;
@@ -41,7 +41,7 @@ impl<T: Cached> Mutable<T> {
     pub(crate) fn new(
         bounds: Bounds,
         most_parked: usize,
-        order: impl FnOnce() -> Box<dyn EvictionOrder>,
+        order: impl FnOnce() -> Order,
         weigher: Option<Weigher<T>>,
     ) -> Self {
         let (entries, room, expiry) = (Entries::new(), Room::new(bounds, order), Expiry::default());
@@ -73,6 +73,12 @@ impl<T: Cached> Mutable<T> {
         }
     }
 
+    /// Whether a read can make no row leave.
+    #[inline(always)]
+    pub(crate) fn is_timeless(&self) -> bool {
+        !self.expiry.is_active()
+    }
+
     /// The row with a unique key. It does not count as a use.
     #[inline(always)]
     pub(crate) fn find(&self, key: &(impl Probe<T> + ?Sized)) -> Option<(u32, &Arc<T>)> {
@@ -85,7 +91,9 @@ impl<T: Cached> Mutable<T> {
         let (slot, row) = self.entries.find(key)?;
         if self.parked == 0 || !self.is_parked(slot) {
             self.room.touch(slot);
-            self.expiry.touch(slot);
+            if self.expiry.is_active() {
+                self.expiry.touch(slot);
+            }
         }
         Some(row)
     }
@@ -299,11 +307,6 @@ impl<T: Cached> Mutable<T> {
         matches!(self.pinned.get(&slot), Some(Some(_)))
     }
 
-    pub(crate) fn parked(&self) -> impl Iterator<Item = u32> {
-        let any = self.parked > 0;
-        self.pinned.iter().take_while(move |_| any).filter_map(|(&slot, cause)| cause.map(|_| slot))
-    }
-
     pub(crate) fn has_parked(&self) -> bool {
         self.parked > 0
     }
@@ -334,6 +337,10 @@ impl<T: Cached> Mutable<T> {
                 self.expiry.restart(slot);
             }
         }
+    }
+
+    pub(crate) fn has_lifetime(&self, slot: u32) -> bool {
+        self.expiry.has(slot)
     }
 
     pub(crate) fn set_lifetime(&mut self, slot: u32, lifetime: Lifetime) {

@@ -1,6 +1,6 @@
 //! Counts entries against a store's bounds, and keeps its eviction order informed.
 
-use crate::evict::EvictionOrder;
+use crate::evict::Order;
 
 /// The most that a store may hold. `u64::MAX` is no bound.
 #[derive(Clone, Copy)]
@@ -12,7 +12,7 @@ pub(crate) struct Bounds {
 pub(super) struct Room {
     bounds: Bounds,
     /// With no bound, nothing is ever chosen, and reads skip the bookkeeping.
-    order: Option<Box<dyn EvictionOrder>>,
+    order: Option<Order>,
     /// The bytes of each slot that is counted.
     weights: Vec<Option<u64>>,
     entries: u64,
@@ -22,7 +22,7 @@ pub(super) struct Room {
 }
 
 impl Room {
-    pub(super) fn new(bounds: Bounds, order: impl FnOnce() -> Box<dyn EvictionOrder>) -> Self {
+    pub(super) fn new(bounds: Bounds, order: impl FnOnce() -> Order) -> Self {
         let order = (bounds.entries.min(bounds.bytes) < u64::MAX).then(order);
         Self { bounds, order, weights: Vec::new(), entries: 0, bytes: 0, told: 0 }
     }
@@ -49,7 +49,7 @@ impl Room {
 
     /// Counts a slot at this weight. If it is counted already, that is a use of it.
     pub(super) fn admit(&mut self, slot: u32, identity: u64, weight: u64) {
-        let Some(order) = &mut self.order else { return };
+        let Some(order) = self.order.as_mut().map(Order::any) else { return };
         self.weights.resize(self.weights.len().max(slot as usize + 1), None);
         let old = self.weights[slot as usize].replace(weight);
         self.bytes = self.bytes - old.unwrap_or(0) + weight;
@@ -64,7 +64,7 @@ impl Room {
     }
 
     /// Notes a use of a slot, which must be counted.
-    #[inline]
+    #[inline(always)]
     pub(super) fn touch(&mut self, slot: u32) {
         if let Some(order) = &mut self.order {
             order.touch(slot);
@@ -74,13 +74,13 @@ impl Room {
     /// Stops counting a slot, and gives the weight that it had, if it was counted.
     pub(super) fn release(&mut self, slot: u32, evicted: bool) -> Option<u64> {
         let weight = self.weights.get_mut(slot as usize)?.take()?;
-        self.order.as_mut()?.remove(slot, evicted);
+        self.order.as_mut()?.any().remove(slot, evicted);
         (self.entries, self.bytes) = (self.entries - 1, self.bytes - weight);
         Some(weight)
     }
 
     /// The slot that should leave; `None` if the order, being a user's, names none that is counted.
     pub(super) fn victim(&mut self, incoming: u64) -> Option<u32> {
-        self.order.as_mut()?.victim(incoming).filter(|&slot| self.weight(slot).is_some())
+        self.order.as_mut()?.any().victim(incoming).filter(|&slot| self.weight(slot).is_some())
     }
 }
