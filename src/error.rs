@@ -47,6 +47,9 @@ pub enum ErrorKind {
     /// The source refused a write under one of its constraints, such as a foreign key.
     #[error("constraint broken")]
     Constraint,
+    /// A load asked for its own key, itself or through other loads.
+    #[error("cycle of loads")]
+    Cycle,
     /// A write was made with no local cache in scope.
     #[error("no scope")]
     NoScope,

@@ -22,6 +22,7 @@
 //! |---|---|
 //! | the kinds of key | [`#[derive(Cached)]`](derive@Cached) |
 //! | reads, refreshes and what a reader may observe | [`global`] |
+//! | a table that is too large to load | [`lazy`] |
 //! | a request's own cache, and writing back | [`local`], and `web` under that feature |
 //! | bounds, lifetimes and eviction | [`policy`], [`evict`] |
 //! | where rows come from | [`load`], and `sql` under the `sqlite` or `postgres` feature |
@@ -30,6 +31,7 @@ mod error;
 pub mod evict;
 pub mod global;
 pub mod key;
+pub mod lazy;
 pub mod load;
 pub mod local;
 mod manager;
@@ -46,6 +48,7 @@ pub use global::{GlobalCache, Snapshot};
 pub use key::{Cached, KeyManager};
 #[doc = include_str!("../docs/keys.md")]
 pub use larder_derive::Cached;
+pub use lazy::LazyCache;
 pub use load::{CacheLoader, Loaded};
 pub use local::LocalCache;
 pub use manager::Larder;

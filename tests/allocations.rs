@@ -185,3 +185,19 @@ fn a_bounded_local_cache_stays_flat_under_every_order() {
         assert!(many < few * 5 / 4, "{order}: {few} bytes, then {many}");
     }
 }
+
+#[test]
+fn a_lazy_hit_allocates_nothing_and_a_flood_of_markers_leaves_memory_flat() {
+    let flooded = |keys| {
+        let cache = larder::LazyCache::<Row>::builder("rows").capacity(500).build().unwrap();
+        (0..keys).for_each(|id| {
+            drop(cache.get_or_load_blocking(Row::by_id(&id), || Ok::<_, String>(None)))
+        });
+        cache
+    };
+    let ((cache, few), many) = (kept(|| flooded(5000)), kept(|| flooded(50_000)).1);
+    assert!(many < few * 5 / 4, "{few} bytes, then {many}");
+    cache.prime(row(1));
+    let (hit, usage) = usage(|| cache.get(Row::by_id(&1)).is_some());
+    assert_eq!((hit, usage.calls), (true, 0));
+}

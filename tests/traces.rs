@@ -81,6 +81,21 @@ fn lru_fifo_and_mru_match_the_published_hits_exactly() {
 }
 
 #[test]
+fn a_lazy_cache_hits_within_a_point_of_a_local_one() {
+    for case in cases("the lazy cache on public traces").into_iter().flatten() {
+        let cache = larder::LazyCache::builder("pages").capacity(case.capacity).build().unwrap();
+        let is_hit = |&&id: &&u64| {
+            cache.get(Page::by_id(&id)).ok_or_else(|| cache.prime(Page { id })).is_ok()
+        };
+        let lazy = case.trace.iter().filter(is_hit).count() as u64;
+        let gap =
+            case.percent(lazy) - case.percent(hits(Eviction::Adaptive, case.capacity, &case.trace));
+        println!("{}: {gap:+.3}", case.name);
+        assert!(gap.abs() <= 1.0, "{}", case.name);
+    }
+}
+
+#[test]
 fn the_other_published_orders_are_within_a_point() {
     for case in cases("the other orders on public traces").into_iter().flatten() {
         for order in [

@@ -4,6 +4,7 @@
 mod builds;
 mod data;
 mod follows;
+mod lazies;
 mod loads;
 mod locals;
 mod measure;
@@ -33,6 +34,8 @@ const SUITES: &[Suite] = &[
     ("triggers", triggers::cost, true),
     ("local", locals::hits, true),
     ("orders", locals::orders, true),
+    ("lazy", lazies::speed, true),
+    ("lazy-memory", lazies::memory, true),
     ("scale", builds::scale, false),
 ];
 

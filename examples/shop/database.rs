@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use larder::sql::{Backend, Changes, SqlLoader, SqlSink};
-use larder::{Cached, GlobalCache, Policy, Result, global};
+use larder::{Cached, GlobalCache, LazyCache, Policy, Result, global, lazy};
 use sqlx::postgres::PgRow;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteRow};
 use sqlx::{AssertSqlSafe, FromRow, PgPool, Pool, SqlitePool};
@@ -84,6 +84,20 @@ impl Database {
             changes.install(pool).await?;
             builder.load(SqlLoader::new(pool.clone(), sql).follow(changes)).await
         })
+    }
+
+    /// A lazy cache that the database invalidates.
+    pub async fn lazy_cache<T: Row>(
+        &self,
+        builder: lazy::Builder<T>,
+        table: &str,
+    ) -> Result<LazyCache<T>> {
+        let (changes, sql) = (Changes::table(table).key("id"), format!("SELECT * FROM {table}"));
+        let cache = with_pool!(self, pool => {
+            changes.install(pool).await?;
+            builder.follow(SqlLoader::new(pool.clone(), sql).follow(changes)).build()?
+        });
+        cache.caught_up().await.map(|()| cache)
     }
 
     pub fn add_sinks(&self, policy: Policy) -> Policy {

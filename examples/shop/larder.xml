@@ -13,6 +13,14 @@
     <eviction policy="lru"/>
   </local>
 
+  <lazy name="users">
+    <capacity bytes="64MiB"/>
+    <expiry after-write="10m" absent="30s"/>
+  </lazy>
+  <lazy name="listings">
+    <capacity entries="1000"/>
+  </lazy>
+
   <template name="followed">
     <refresh timeout="30s" stale-after="1m"/>
   </template>

@@ -23,7 +23,13 @@ use database::Database;
 use routes::Shop;
 
 async fn app(database: Database, cached_browsing: bool) -> larder::Result<axum::Router> {
-    let larder = Larder::new(database.add_sinks(Policy::from_xml(include_str!("larder.xml"))?));
+    let larder = Larder::new(Policy::from_xml(include_str!("larder.xml"))?);
+    let users = database.lazy_cache::<rows::User>(larder.lazy("users"), "shop_user").await?;
+    let listings =
+        database.lazy_cache::<rows::Listing>(larder.lazy("listings"), "shop_listing").await?;
+    let policy = database.add_sinks(larder.policy());
+    larder.set_policy(policy.with_lazy_fallback(&users).with_lazy_fallback(&listings));
+
     let table = |name| Changes::table(name).key("id");
     let offers = table("shop_listing").join("shop_user", "id", "seller");
     let shop = Shop {

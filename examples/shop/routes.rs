@@ -1,4 +1,5 @@
-//! The handlers. Browsing reads global caches; listings and bids go through the request's own.
+//! The handlers. Browsing reads global caches; listings and bids go through the request's own,
+//! which falls through to lazy ones.
 
 use axum::Router;
 use axum::extract::{Form, FromRef, Path, Query, State};

@@ -36,6 +36,13 @@ async fn concurrent_bids_lose_no_update(url: Option<&str>) {
     assert_eq!(browsed.matches("/listing/").count(), 20);
     assert_eq!(browsed, page(format!("{plain}/category/3?page=2")).await);
 
+    for expected in [3, 1] {
+        // The listing and its seller are read once, and its bids each time.
+        let queries = database.queries();
+        page(format!("{shop}/listing/9")).await;
+        assert_eq!(database.queries() - queries, expected);
+    }
+
     let before = listing().await;
     let bidders = (1..=8).map(|bidder: i64| {
         let request = client

@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 // Tokio's clock is the standard one, but for tests that pause it.
@@ -33,6 +34,15 @@ impl Lifetime {
         Self::new(None, Some(limit))
     }
 
+    /// With its time after write cut to `share` of itself, and then made longer by `grace`.
+    pub(crate) fn adjusted(self, share: f64, grace: Duration) -> Self {
+        let adjust = |time: Duration| {
+            (time - (time / 2).mul_f64(1.0 - share).saturating_mul(2).min(time))
+                .saturating_add(grace)
+        };
+        Self { after_write: self.after_write.map(adjust), ..self }
+    }
+
     /// Also ends once the entry has been idle for this long.
     pub const fn or_after_access(self, limit: Duration) -> Self {
         Self::new(self.after_write, Some(limit))
@@ -47,10 +57,10 @@ fn nanos(span: Option<Duration>) -> Nanos {
     span.and_then(|span| span.as_nanos().try_into().ok()).unwrap_or(NEVER)
 }
 
-#[derive(Clone, Copy)]
 struct Times {
     written: Nanos,
-    used: Nanos,
+    /// Readers of a shared cache raise it together. It publishes nothing else.
+    used: AtomicU64,
     after_write: Nanos,
     after_access: Nanos,
     /// When its alarm rings. An alarm for any other time is a leftover.
@@ -61,7 +71,7 @@ impl Times {
     fn deadline(&self) -> Nanos {
         self.written
             .saturating_add(self.after_write)
-            .min(self.used.saturating_add(self.after_access))
+            .min(self.used.load(Relaxed).saturating_add(self.after_access))
     }
 }
 
@@ -86,7 +96,7 @@ impl Expiry {
 
     pub(crate) fn read_clock(&mut self) {
         let now = Instant::now();
-        self.now = nanos(Some(now - *self.start.get_or_insert(now)));
+        self.now = self.now.max(nanos(Some(now - *self.start.get_or_insert(now))));
     }
 
     #[inline]
@@ -108,12 +118,12 @@ impl Expiry {
             self.read_clock();
         }
         if self.times.len() <= slot as usize {
-            self.times.resize(slot as usize + 1, None);
+            self.times.resize_with(slot as usize + 1, || None);
         }
         let (after_write, after_access) =
             (nanos(lifetime.after_write), nanos(lifetime.after_access));
         self.times[slot as usize] =
-            Some(Times { written: 0, used: 0, after_write, after_access, alarm: NEVER });
+            Some(Times { written: 0, used: 0.into(), after_write, after_access, alarm: NEVER });
         self.mortal += 1;
         self.restart(slot);
     }
@@ -122,7 +132,7 @@ impl Expiry {
     pub(crate) fn restart(&mut self, slot: u32) {
         let now = self.now;
         if let Some(times) = self.times(slot) {
-            (times.written, times.used) = (now, now);
+            (times.written, times.used) = (now, now.into());
             self.arm(slot);
         }
     }
@@ -131,8 +141,29 @@ impl Expiry {
     pub(crate) fn touch(&mut self, slot: u32) {
         let now = self.now;
         if let Some(times) = self.times(slot) {
-            times.used = now;
+            times.used = now.into();
         }
+    }
+
+    /// Notes a use without exclusive access. Gives the time since the entry was written, and what is
+    /// left of its lifetime after write; or nothing, if it has expired.
+    pub(crate) fn observe(&self, slot: u32) -> Option<(Duration, Duration)> {
+        let Some(Some(times)) = self.times.get(slot as usize) else {
+            return Some((Duration::ZERO, Duration::MAX));
+        };
+        let now = nanos(self.start.map(|start| start.elapsed())).max(self.now);
+        if times.deadline() <= now {
+            return None;
+        } else if times.after_access != NEVER {
+            times.used.fetch_max(now, Relaxed);
+        }
+        let age = now - times.written;
+        let left = if times.after_write == NEVER {
+            Duration::MAX
+        } else {
+            Duration::from_nanos(times.after_write - age)
+        };
+        Some((Duration::from_nanos(age), left))
     }
 
     pub(crate) fn clear(&mut self, slot: u32) {
@@ -175,13 +206,13 @@ impl Expiry {
 
     /// The entries that have been idle for `share` of their lifetime: of the shorter, if they have two.
     pub(crate) fn idle(&self, share: f64) -> Vec<u32> {
-        let is_idle = |times: Times| {
-            (self.now - times.used) as f64
+        let is_idle = |times: &Times| {
+            self.now.saturating_sub(times.used.load(Relaxed)) as f64
                 >= times.after_access.min(times.after_write) as f64 * share
         };
         (0..)
             .zip(&self.times)
-            .filter(|(_, times)| times.is_some_and(is_idle))
+            .filter(|(_, times)| times.as_ref().is_some_and(is_idle))
             .map(|(slot, _)| slot)
             .collect()
     }

@@ -11,4 +11,5 @@ pub use order::{Cause, EvictionOrder};
 pub use orders::Eviction;
 
 pub(crate) use expiry::Expiry;
+pub(crate) use order::Listener;
 pub(crate) use orders::Order;

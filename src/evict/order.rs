@@ -26,7 +26,7 @@
 ///     }
 /// }
 /// ```
-pub trait EvictionOrder: Send + 'static {
+pub trait EvictionOrder: Send + Sync + 'static {
     /// An entry has arrived. Room for it was made first.
     fn insert(&mut self, slot: u32, identity: u64);
 
@@ -63,4 +63,9 @@ pub enum Cause {
     Replaced,
     /// The program deleted it.
     Deleted,
+    /// It, its group, or a part that it was made from was invalidated.
+    Invalidated,
 }
+
+/// Is told of each row that leaves.
+pub(crate) type Listener<T> = std::sync::Arc<dyn Fn(&T, Cause) + Send + Sync>;

@@ -171,8 +171,8 @@ impl Refresher {
                 may_build_on_cache: cursor.in_step && depth < Depth::Full,
                 may_approximate: depth == Depth::Any,
                 position: cursor.position.clone(),
-                cached_rows: 0,
                 sessions: sessions.clone(),
+                ..Request::default()
             })
         };
         let contexts: Vec<_> = self.members.iter().zip(&before).map(context).collect();

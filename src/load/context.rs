@@ -47,6 +47,8 @@ pub(crate) struct Request {
     pub(crate) may_build_on_cache: bool,
     /// Whether it may miss some changes, as a watermark does.
     pub(crate) may_approximate: bool,
+    /// Whether a full set is only a sign that anything may have changed, and so may be left empty.
+    pub(crate) wants_changes_only: bool,
     pub(crate) position: Option<Arc<[u8]>>,
     pub(crate) cached_rows: usize,
     pub(crate) sessions: Option<Sessions>,

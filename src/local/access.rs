@@ -64,7 +64,10 @@ pub(super) trait Access {
         key: &impl Probe<T>,
         change: impl FnOnce(&mut T) -> R,
     ) -> Result<R> {
-        let seen = self.attempt(|shelf| shelf.peek(key).ok_or_else(|| not_cached(key)))?;
+        let seen = self.attempt(|shelf| {
+            shelf.copy_from_lazy(key);
+            shelf.peek(key).ok_or_else(|| not_cached(key))
+        })?;
         let mut row = T::clone(&seen);
         let result = change(&mut row);
         self.store(row, |shelf, row| shelf.update(&seen, row))?;

@@ -28,13 +28,14 @@ impl LocalCache {
     #[inline(always)]
     pub fn get<T: Cached>(&mut self, key: impl UniqueKey<T>) -> Option<&T> {
         #[inline(never)]
-        fn expire<T: Cached>(shelf: &mut Shelf<T>) {
+        fn prepare<T: Cached>(shelf: &mut Shelf<T>, key: &impl UniqueKey<T>) {
             shelf.store.expire();
+            shelf.copy_from_lazy(key);
             shelf.farewell().into_iter().for_each(Farewell::bid);
         }
         let shelf = self.0.as_it_is();
-        if !shelf.store.is_timeless() {
-            expire(shelf);
+        if !shelf.store.is_timeless() || shelf.hooks.lazy.is_some() {
+            prepare(shelf, &key);
         }
         shelf.get(&key)
     }

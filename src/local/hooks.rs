@@ -2,14 +2,13 @@
 
 use std::sync::Arc;
 
-use crate::evict::{Cause, EvictionOrder};
+use crate::evict::{Cause, EvictionOrder, Listener};
 use crate::global::GlobalCache;
 use crate::key::Cached;
+use crate::lazy::LazyCache;
 use crate::policy::Policy;
 use crate::sink::{DynSink, Sink};
 use crate::store::Weigher;
-
-pub(super) type Listener<T> = Arc<dyn Fn(&T, Cause) + Send + Sync>;
 
 #[derive(Clone)]
 pub(super) struct Hooks<T: Cached> {
@@ -18,11 +17,12 @@ pub(super) struct Hooks<T: Cached> {
     pub(super) weigher: Option<Weigher<T>>,
     pub(super) order: Option<Arc<dyn Fn() -> Box<dyn EvictionOrder> + Send + Sync>>,
     pub(super) global: Option<GlobalCache<T>>,
+    pub(super) lazy: Option<LazyCache<T>>,
 }
 
 impl<T: Cached> Default for Hooks<T> {
     fn default() -> Self {
-        Self { sink: None, listener: None, weigher: None, order: None, global: None }
+        Self { sink: None, listener: None, weigher: None, order: None, global: None, lazy: None }
     }
 }
 
@@ -37,6 +37,13 @@ impl Policy {
     /// of the type, and lays its own writes over that.
     pub fn with_fallback<T: Cached>(self, cache: &GlobalCache<T>) -> Self {
         self.attach(|hooks: &mut Hooks<T>| hooks.global = Some(cache.clone()))
+    }
+
+    /// Lets a miss fall through to `cache`, and `get_or_load` load through it. A row is copied from
+    /// there once, so it stays the same for the request. A write-back invalidates it there, whether
+    /// it succeeds or not.
+    pub fn with_lazy_fallback<T: Cached>(self, cache: &LazyCache<T>) -> Self {
+        self.attach(|hooks: &mut Hooks<T>| hooks.lazy = Some(cache.clone()))
     }
 
     /// Tells `listener` of each row that leaves, once the operation is over. It is not told of the

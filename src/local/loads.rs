@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use futures_util::TryFutureExt;
+
 use super::access::Access;
 use super::commit::write_back_if_due;
 use super::overtaken::Ticket;
@@ -20,9 +22,12 @@ where
     E: Into<BoxError>,
     F: Future<Output = Result<Option<T>, E>>,
 {
-    match cache.shelf(|shelf| shelf.answer(&key)) {
-        Ok(Some(known)) => Ok(known),
-        _ => load_row(cache, key, load).await,
+    match cache.shelf(|shelf| shelf.answer(&key).ok_or_else(|| shelf.hooks.lazy.clone())) {
+        Ok(Ok(known)) => Ok(known),
+        Ok(Err(Some(lazy))) => {
+            load_row(cache, &key, || Box::pin(lazy.get_or_load_here(&key, load))).await
+        }
+        _ => load_row(cache, &key, || load().map_ok(|row| row.map(Arc::new))).await,
     }
 }
 
@@ -36,30 +41,29 @@ where
     E: Into<BoxError>,
     F: Future<Output = Result<Option<T>, E>>,
 {
-    if let Ok(true) =
-        cache.shelf(|shelf| shelf.slot(&key).is_some_and(|slot| shelf.dirty.contains_key(&slot)))
+    if let Ok(true) = cache
+        .shelf(|shelf| shelf.store.slot(&key).is_some_and(|slot| shelf.dirty.contains_key(&slot)))
     {
         let advice =
             format!("the row with {} is dirty; commit or discard before a refresh", key.to_key());
         return Err(Error::new(ErrorKind::Conflict, advice).in_cache(type_label::<T>()));
     }
-    load_row(cache, key, load).await
+    load_row(cache, &key, || load().map_ok(|row| row.map(Arc::new))).await
 }
 
 async fn load_row<T, E, F>(
     cache: &mut impl Access,
-    key: impl Probe<T>,
+    key: &impl Probe<T>,
     load: impl FnOnce() -> F,
 ) -> Result<Option<Holder<T>>>
 where
     T: Cached,
     E: Into<BoxError>,
-    F: Future<Output = Result<Option<T>, E>>,
+    F: Future<Output = Result<Option<Arc<T>>, E>>,
 {
-    let (found, ticket) = run(cache, &key, load).await?;
-    let found = found.map(Arc::new);
+    let (found, ticket) = run(cache, key, load).await?;
     let answer =
-        ticket.and_then(|ticket| cache.shelf(|shelf| shelf.loaded(&key, &found, &ticket)).ok());
+        ticket.and_then(|ticket| cache.shelf(|shelf| shelf.loaded(key, &found, &ticket)).ok());
     Ok(answer.unwrap_or_else(|| found.map(Holder::alone)))
 }
 

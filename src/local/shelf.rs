@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 
-use super::hooks::{Hooks, Listener};
+use super::hooks::Hooks;
 use super::overlay::Overlay;
 use super::overtaken::Overtaken;
 use super::writes::Dirty;
 use crate::error::{Error, ErrorKind, Result};
-use crate::evict::{Cause, Lifetime, Order};
+use crate::evict::{Cause, Lifetime, Listener, Order};
 use crate::key::{Cached, Probe, Seed, Span};
 use crate::policy::{Policy, WriteBack};
 use crate::store::{Bounds, Frozen, Holder, Mutable};
@@ -44,10 +44,7 @@ impl<T: Cached> Shelf<T> {
     pub(super) fn new(policy: &Policy) -> Self {
         let (settings, hooks) =
             (policy.local::<T>(), policy.attached::<Hooks<T>>().cloned().unwrap_or_default());
-        let bounds = Bounds {
-            entries: settings.entries.unwrap_or(u64::MAX),
-            bytes: settings.bytes.unwrap_or(u64::MAX),
-        };
+
         let most_parked =
             settings.max_dirty.unwrap_or(DEFAULT_MAX_DIRTY).try_into().unwrap_or(usize::MAX);
         let order = || {
@@ -57,7 +54,7 @@ impl<T: Cached> Shelf<T> {
             )
         };
         Self {
-            store: Mutable::new(bounds, most_parked, order, hooks.weigher.clone()),
+            store: Mutable::new(Bounds::of(&settings), most_parked, order, hooks.weigher.clone()),
             dirty: HashMap::default(),
             overlay: hooks.global.as_ref().map(|cache| Overlay::new(cache.snapshot())),
             hooks,
@@ -92,7 +89,8 @@ impl<T: Cached> Shelf<T> {
         self.store.find(key).map(|(_, row)| &**row).or_else(|| self.fallback(key)?.get(key))
     }
 
-    pub(super) fn hold(&mut self, key: &(impl Probe<T> + ?Sized)) -> Option<Holder<T>> {
+    pub(super) fn hold(&mut self, key: &impl Probe<T>) -> Option<Holder<T>> {
+        self.copy_from_lazy(key);
         self.store.get(key).cloned().map(Holder::alone).or_else(|| self.fallback(key)?.hold(key))
     }
 
@@ -142,13 +140,9 @@ impl<T: Cached> Shelf<T> {
         slots.into_iter().filter_map(hold).collect()
     }
 
-    /// The row with `key`, or the marker on it.
-    pub(super) fn slot(&self, key: &(impl Probe<T> + ?Sized)) -> Option<u32> {
-        self.store.find(key).map(|(slot, _)| slot).or_else(|| self.store.find_marker(key))
-    }
-
     pub(super) fn evict(&mut self, key: &impl Probe<T>) -> Result<bool> {
-        self.slot(key)
+        self.store
+            .slot(key)
             .map_or(Ok(false), |slot| self.store.evict(slot, Cause::Evicted).map(|()| true))
     }
 
@@ -161,7 +155,8 @@ impl<T: Cached> Shelf<T> {
     }
 
     pub(super) fn set_lifetime(&mut self, key: &impl Probe<T>, lifetime: Lifetime) -> Result<()> {
-        self.slot(key)
+        self.store
+            .slot(key)
             .map(|slot| self.store.set_lifetime(slot, lifetime))
             .ok_or_else(|| not_cached(key))
     }

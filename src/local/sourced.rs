@@ -2,13 +2,11 @@
 
 use std::sync::Arc;
 
-use hashbrown::HashSet;
-
 use super::overtaken::Ticket;
 use super::shelf::Shelf;
 use crate::error::Result;
 use crate::evict::{Cause, Lifetime};
-use crate::key::{Cached, Probe, Seed};
+use crate::key::{Cached, Probe};
 use crate::store::Holder;
 
 impl<T: Cached> Shelf<T> {
@@ -42,8 +40,21 @@ impl<T: Cached> Shelf<T> {
         is_cached
     }
 
+    /// Takes the lazy cache's row with `key`, if nothing is known of it here.
+    pub(super) fn copy_from_lazy(&mut self, key: &impl Probe<T>) {
+        let shared = self
+            .hooks
+            .lazy
+            .as_ref()
+            .filter(|_| self.store.slot(key).is_none())
+            .and_then(|lazy| lazy.row(key));
+        if let Some(row) = shared.filter(|row| self.store.slot_for(row).is_none()) {
+            let _ = self.put(&row, None);
+        }
+    }
+
     pub(super) fn put_absent(&mut self, key: &impl Probe<T>) -> Result<()> {
-        match self.slot(key) {
+        match self.store.slot(key) {
             Some(slot) if self.dirty.contains_key(&slot) => return Ok(()),
             Some(slot) => self.store.remove(slot, Cause::Replaced),
             None => (),
@@ -60,7 +71,7 @@ impl<T: Cached> Shelf<T> {
     ) -> Option<Holder<T>> {
         let found = self.overtaken.update(ticket, key, found.as_slice()).pop();
         // While it ran, another branch of the task may have written.
-        let is_written = self.slot(key).is_some_and(|slot| self.dirty.contains_key(&slot));
+        let is_written = self.store.slot(key).is_some_and(|slot| self.dirty.contains_key(&slot));
         if is_written || found.as_ref().is_some_and(|row| self.shadow(row).is_some()) {
             return self.hold(key);
         }
@@ -81,25 +92,17 @@ impl<T: Cached> Shelf<T> {
     ) -> Vec<Holder<T>> {
         let mut rows = self.overtaken.update(ticket, key, found);
         rows.retain(|row| self.shadow(row).is_none());
-        let (clean, members): (_, Vec<u32>) = (rows.len(), self.store.members(key).collect());
-        let written = members.iter().filter(|slot| self.dirty.contains_key(*slot));
-        rows.extend(written.filter_map(|&slot| self.store.row(slot)).cloned());
+        let (clean, written) =
+            (rows.len(), self.store.members(key).filter(|slot| self.dirty.contains_key(slot)));
+        rows.extend(written.filter_map(|slot| self.store.row(slot)).cloned());
 
-        let confirmed: HashSet<u32, Seed> =
-            rows.iter().filter_map(|row| self.store.slot_for(row)).collect();
-        for outdated in members.into_iter().filter(|slot| !confirmed.contains(slot)) {
-            self.store.remove(outdated, Cause::Replaced);
-        }
+        self.store.retain_members(key, &rows);
         // The marker goes in first, so that a member which is evicted on the way takes it along.
         let mut is_whole = self.store.mark(key.to_key(), self.lifetime).is_ok();
         for row in &rows[..clean] {
             is_whole &= self.take_in(row);
         }
-        // It may have evicted a member to make its own room, or been given rows that are none.
-        is_whole &= self.store.members(key).len() == rows.len();
-        if let Some(marker) = self.store.find_marker(key).filter(|_| !is_whole) {
-            self.store.remove(marker, Cause::Replaced);
-        }
+        self.store.confirm_collection(key, is_whole.then_some(rows.len()));
         T::KEYS.keys()[key.slot()].sorted(rows).into_iter().map(Holder::alone).collect()
     }
 }

@@ -8,6 +8,7 @@ use super::shelf::{Shelf, not_cached};
 use crate::error::{Error, ErrorKind, Result};
 use crate::evict::{Cause, Lifetime};
 use crate::key::{Cached, KeyKind, OwnedKey, Probe};
+use crate::lazy::Doubt;
 use crate::policy::WriteBack;
 use crate::sink::Outgoing;
 use crate::store::Holder;
@@ -29,12 +30,13 @@ pub(super) fn next_number() -> u64 {
 }
 
 /// A dirty entry as it was when a write-back took it.
-pub(super) struct Taken<T> {
+pub(super) struct Taken<T: Cached> {
     pub(super) outgoing: Outgoing<T>,
     pub(super) turn: u64,
     slot: u32,
     id: u64,
     row: Option<Arc<T>>,
+    _in_lazy_cache: Option<Doubt<T>>,
 }
 
 fn primary<T: Cached>(row: &T) -> Result<OwnedKey<T>> {
@@ -54,6 +56,7 @@ impl<T: Cached> Shelf<T> {
 
     pub(super) fn replace(&mut self, row: &Arc<T>) -> Result<()> {
         let key = primary(&**row)?;
+        self.copy_from_lazy(&key);
         let cached = self.peek(&key).ok_or_else(|| not_cached(&key))?;
         self.write(Some(&cached), row).map(drop)
     }
@@ -78,6 +81,7 @@ impl<T: Cached> Shelf<T> {
     }
 
     pub(super) fn delete(&mut self, key: &impl Probe<T>) -> Result<Holder<T>> {
+        self.copy_from_lazy(key);
         let cached = self.peek(key).ok_or_else(|| not_cached(key))?;
         let key = primary(&*cached)?;
         let slot = match self.store.find(&key) {
@@ -161,7 +165,13 @@ impl<T: Cached> Shelf<T> {
                 self.hooks.sink.clone().ok_or_else(|| Error::new(ErrorKind::Config, advice))?;
             let (Dirty { original, id, turn }, row) =
                 (&self.dirty[&slot], self.store.row(slot).cloned());
+            let doubt = self
+                .hooks
+                .lazy
+                .as_ref()
+                .map(|lazy| lazy.doubt(original.iter().chain(&row).cloned()));
             Ok(Taken {
+                _in_lazy_cache: doubt,
                 outgoing: Outgoing::new(sink, original.clone(), row.clone()),
                 turn: *turn,
                 slot,
@@ -206,7 +216,7 @@ impl<T: Cached> Shelf<T> {
         };
         let key = primary(&**row)?;
         self.overtaken.note(&key, written.as_ref());
-        let hidden = self.slot(&key).is_some_and(|slot| self.dirty.contains_key(&slot));
+        let hidden = self.store.slot(&key).is_some_and(|slot| self.dirty.contains_key(&slot));
         let edit = || written.as_deref().map_or(Edit::Remove(&key), Edit::Put);
         self.overlay.iter_mut().try_for_each(|overlay| overlay.learn(edit(), hidden))
     }

@@ -5,11 +5,12 @@ use std::fmt;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::global::{Builder, GlobalCache, Health};
 use crate::key::Cached;
+use crate::lazy::{self, LazyCache};
 use crate::load::BoxFuture;
 use crate::local::LocalCache;
 use crate::policy::Policy;
@@ -43,14 +44,15 @@ pub struct Larder(Arc<Shared>);
 #[derive(Default)]
 struct Shared {
     policy: ArcSwap<Policy>,
-    /// Locked for writing while the policy changes too, so that no new cache misses the change.
+    /// Held while the policy changes or a cache joins, so that no new cache misses the change.
+    changing: Mutex<()>,
     caches: RwLock<Vec<Arc<dyn Managed>>>,
 }
 
 /// A cache of any row type.
 trait Managed: Any + Send + Sync {
     fn name(&self) -> &str;
-    fn health(&self) -> Health;
+    fn health(&self) -> Option<Health>;
     fn set_policy(&self, policy: &Policy);
     fn shutdown(&self) -> BoxFuture<'_, Result<()>>;
 }
@@ -60,8 +62,8 @@ impl<T: Cached> Managed for GlobalCache<T> {
         Self::name(self)
     }
 
-    fn health(&self) -> Health {
-        Self::health(self)
+    fn health(&self) -> Option<Health> {
+        Some(Self::health(self))
     }
 
     fn set_policy(&self, policy: &Policy) {
@@ -70,6 +72,24 @@ impl<T: Cached> Managed for GlobalCache<T> {
 
     fn shutdown(&self) -> BoxFuture<'_, Result<()>> {
         Box::pin(Self::shutdown(self))
+    }
+}
+
+impl<T: Cached> Managed for LazyCache<T> {
+    fn name(&self) -> &str {
+        Self::name(self)
+    }
+
+    fn health(&self) -> Option<Health> {
+        None
+    }
+
+    fn set_policy(&self, policy: &Policy) {
+        Self::set_policy(self, policy);
+    }
+
+    fn shutdown(&self) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async { Ok(()) })
     }
 }
 
@@ -82,23 +102,36 @@ fn is_named(cache: &dyn Managed, name: &str) -> bool {
 impl Larder {
     /// No caches yet.
     pub fn new(policy: Policy) -> Self {
-        Self(Arc::new(Shared { policy: ArcSwap::from_pointee(policy), caches: RwLock::default() }))
+        Self(Arc::new(Shared { policy: ArcSwap::from_pointee(policy), ..Shared::default() }))
     }
 
     /// Starts on a global cache that takes its `<global>` element's settings, and joins this set
     /// once it is made, alone or in a group. Making it fails if the name is taken.
     pub fn global<T: Cached>(&self, name: impl Into<String>) -> Builder<T> {
         let this = self.clone();
-        GlobalCache::builder(name).policy(&self.policy()).registered(Box::new(move |cache| {
-            let mut caches = this.0.caches.write();
-            if caches.iter().any(|other| is_named(&**other, cache.name())) {
-                return Err(Error::new(ErrorKind::Config, "another cache has this name")
-                    .in_cache(cache.name()));
-            }
-            cache.set_policy(&this.policy());
-            caches.push(Arc::new(cache.clone()));
-            Ok(())
-        }))
+        GlobalCache::builder(name)
+            .policy(&self.policy())
+            .registered(Box::new(move |cache| this.join(cache.clone())))
+    }
+
+    /// As [`global`](Self::global), for a lazy cache and its `<lazy>` element.
+    pub fn lazy<T: Cached>(&self, name: impl Into<String>) -> lazy::Builder<T> {
+        let this = self.clone();
+        LazyCache::builder(name)
+            .policy(&self.policy())
+            .registered(Box::new(move |cache| this.join(cache.clone())))
+    }
+
+    fn join(&self, cache: impl Managed) -> Result<()> {
+        let _changing = self.0.changing.lock();
+        if self.0.caches.read().iter().any(|other| is_named(&**other, cache.name())) {
+            return Err(
+                Error::new(ErrorKind::Config, "another cache has this name").in_cache(cache.name())
+            );
+        }
+        cache.set_policy(&self.policy());
+        self.0.caches.write().push(Arc::new(cache));
+        Ok(())
     }
 
     /// An empty local cache under the current policy.
@@ -116,7 +149,17 @@ impl Larder {
         self.only(|cache| is_named(cache, name))
     }
 
-    fn only<T: Cached>(&self, wanted: impl Fn(&dyn Managed) -> bool) -> Option<GlobalCache<T>> {
+    /// The lazy cache with rows of type `T`, if there is exactly one.
+    pub fn lazy_cache<T: Cached>(&self) -> Option<LazyCache<T>> {
+        self.only(|_| true)
+    }
+
+    /// The lazy cache with this name and row type.
+    pub fn lazy_cache_named<T: Cached>(&self, name: &str) -> Option<LazyCache<T>> {
+        self.only(|cache| is_named(cache, name))
+    }
+
+    fn only<C: Managed + Clone>(&self, wanted: impl Fn(&dyn Managed) -> bool) -> Option<C> {
         let caches = self.0.caches.read();
         let mut found = caches
             .iter()
@@ -125,9 +168,14 @@ impl Larder {
         found.next().filter(|_| found.next().is_none()).cloned()
     }
 
-    /// The name and health of each cache, in the order they were made.
+    /// The name and health of each global cache, in the order they were made.
     pub fn health(&self) -> Vec<(String, Health)> {
-        self.0.caches.read().iter().map(|cache| (cache.name().to_owned(), cache.health())).collect()
+        self.0
+            .caches
+            .read()
+            .iter()
+            .filter_map(|cache| Some((cache.name().to_owned(), cache.health()?)))
+            .collect()
     }
 
     /// The policy in force.
@@ -135,18 +183,20 @@ impl Larder {
         Policy::clone(&self.0.policy.load())
     }
 
-    /// Puts a policy in force: at once for global caches, and for local ones made from now on.
+    /// Puts a policy in force: at once for global and lazy caches, and for local ones made from now on.
     ///
     /// Sinks and other code attached to the old policy stay, for each row type that the new one
     /// attaches nothing to. A bad file never gets this far, since it does not read as a `Policy`.
     pub fn set_policy(&self, policy: Policy) {
-        let caches = self.0.caches.write();
+        let _changing = self.0.changing.lock();
+        // A copy, since a smaller capacity runs listeners, which may look caches up.
+        let caches = self.0.caches.read().clone();
         let policy = policy.or_attached(&self.policy());
         caches.iter().for_each(|cache| cache.set_policy(&policy));
         self.0.policy.store(Arc::new(policy));
     }
 
-    /// Shuts every cache down, as [`GlobalCache::shutdown`] does.
+    /// Shuts every global cache down, as [`GlobalCache::shutdown`] does.
     ///
     /// # Errors
     ///

@@ -172,6 +172,11 @@ impl Settings {
     pub(crate) fn check_global(&self) -> Result<()> {
         Section::Global.check(self).map_err(|cause| Error::new(ErrorKind::Config, cause))
     }
+
+    /// The same, for a lazy cache's.
+    pub(crate) fn check_lazy(&self) -> Result<()> {
+        Section::Lazy.check(self).map_err(|cause| Error::new(ErrorKind::Config, cause))
+    }
 }
 
 fn check_size(file: &str, bytes: usize) -> Result<()> {

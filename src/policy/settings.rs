@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use crate::evict::Eviction;
+use crate::store::Bounds;
 
 /// When a local cache writes dirty rows to their sink.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -74,4 +75,13 @@ settings! {
     min_rows: u64,
     /// `<validate max-shrink>`: the greatest percentage of its rows that a version may lose.
     max_shrink: f64,
+}
+
+impl Bounds {
+    pub(crate) fn of(settings: &Settings) -> Self {
+        Self {
+            entries: settings.entries.unwrap_or(u64::MAX),
+            bytes: settings.bytes.unwrap_or(u64::MAX),
+        }
+    }
 }

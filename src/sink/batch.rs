@@ -64,12 +64,25 @@ pub(crate) struct Outgoing<T> {
     old: Option<Arc<T>>,
     /// What the source will hold.
     pub(crate) new: Option<Arc<T>>,
+    /// Whether a row with no `old` may be in the source already.
+    overwrites: bool,
 }
 
 impl<T: Cached> Outgoing<T> {
     pub(crate) fn new(sink: Arc<dyn DynSink<T>>, old: Option<Arc<T>>, new: Option<Arc<T>>) -> Self {
         let revised = old.as_ref().zip(new.as_ref()).and_then(|(old, new)| sink.revise(old, new));
-        Self { sink, old, new: revised.map(Arc::new).or(new) }
+        Self { sink, old, new: revised.map(Arc::new).or(new), overwrites: false }
+    }
+
+    pub(crate) fn overwriting(self) -> Self {
+        Self { overwrites: true, ..self }
+    }
+
+    /// Whether the source will hold just `new`. A sink that revises rows also revises one that it
+    /// overwrites, from a row that is not known here.
+    pub(crate) fn is_exact(&self) -> bool {
+        self.old.is_some()
+            || self.new.as_ref().is_none_or(|new| self.sink.revise(new, new).is_none())
     }
 
     /// The row before or after; `None` if it was inserted and deleted again.
@@ -98,6 +111,7 @@ impl<T: Cached> Write for Outgoing<T> {
     fn write<'a>(&'a self, into: &'a mut Transaction, may_fail: bool) -> BoxFuture<'a, Result<()>> {
         Box::pin(async move {
             let change = match (self.old.as_deref(), self.new.as_deref()) {
+                (None, Some(new)) if self.overwrites => Change::Put(new),
                 (None, Some(new)) => Change::Insert(new),
                 (Some(old), Some(new)) => Change::Update { old, new },
                 (Some(old), None) => Change::Delete(old),

@@ -5,6 +5,7 @@
 #![doc = include_str!("../../docs/following.md")]
 
 mod backend;
+mod by_key;
 #[cfg(feature = "sqlite")]
 mod columns;
 #[cfg(feature = "sqlite")]
@@ -19,6 +20,7 @@ mod session;
 mod sink;
 
 pub use backend::Backend;
+pub use by_key::SqlByKey;
 pub use follow::{Changes, Watermark};
 pub use loader::SqlLoader;
 pub use sink::{SqlSink, SqlValue};

@@ -14,7 +14,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::key::Cached;
 use crate::sink::{Change, Sink};
 
-/// Writes a local cache's dirty rows to a table, as bound values. Sinks on one pool share one
+/// Writes a cache's rows to a table, as bound values. Sinks on one pool share one
 /// transaction.
 ///
 /// An update sets only the columns that changed. An update or delete that finds no row is an
@@ -140,6 +140,24 @@ impl<T: Cached, DB: Backend> SqlSink<T, DB> {
         self
     }
 
+    /// Makes an insert overwrite the row with its key.
+    fn overwrite(&self) -> String {
+        let keys: Vec<_> = self
+            .columns
+            .iter()
+            .filter(|column| column.role == Role::Key)
+            .map(|column| &*column.name)
+            .collect();
+        let set = |Column { name, role, .. }: &Column<T, DB>| match role {
+            Role::Key => None,
+            Role::Value => Some(format!("{name} = excluded.{name}")),
+            Role::Version => Some(format!("{name} = stored.{name} + 1")),
+        };
+        let sets = self.columns.iter().filter_map(set).collect::<Vec<_>>().join(", ");
+        let action = if sets.is_empty() { "NOTHING".into() } else { format!("UPDATE SET {sets}") };
+        format!(" ON CONFLICT ({}) DO {action}", keys.join(", "))
+    }
+
     /// The statement for a change; `None` if no column differs.
     fn statement(&self, change: &Change<'_, T>) -> Result<Option<(String, DB::Arguments)>> {
         if self.columns.iter().all(|column| column.role != Role::Key) {
@@ -164,13 +182,12 @@ impl<T: Cached, DB: Backend> SqlSink<T, DB> {
         };
         let identifies = |column: &Column<T, DB>| column.role != Role::Value;
         let sql = match *change {
-            Change::Insert(new) => {
+            Change::Insert(new) | Change::Put(new) => {
                 let names: Vec<_> = self.columns.iter().map(|column| &*column.name).collect();
-                format!(
-                    "INSERT INTO {table} ({}) VALUES ({})",
-                    names.join(", "),
-                    terms(new, &|_| true, false).join(", ")
-                )
+                let (names, values) = (names.join(", "), terms(new, &|_| true, false).join(", "));
+                let on_conflict =
+                    if matches!(change, Change::Put(_)) { self.overwrite() } else { String::new() };
+                format!("INSERT INTO {table} AS stored ({names}) VALUES ({values}){on_conflict}")
             }
             Change::Update { old, new } => {
                 let changed = terms(new, &|column| column.field.differs(old, new), true);
@@ -248,7 +265,7 @@ impl<T: Cached, DB: Backend> SqlSink<T, DB> {
     async fn run(&self, connection: &mut DB::Connection, change: Change<'_, T>) -> Result<()> {
         let Some((sql, arguments)) = self.statement(&change)? else { return Ok(()) };
         match DB::execute(connection, statement(&sql), arguments).await.map_err(refusal)? {
-            0 if !matches!(change, Change::Insert(_)) => {
+            0 if !matches!(change, Change::Insert(_) | Change::Put(_)) => {
                 Err(Error::new(ErrorKind::Conflict, "it was changed or deleted since it was read"))
             }
             0 | 1 => Ok(()),

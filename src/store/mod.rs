@@ -18,5 +18,6 @@ pub use frozen::{Diff, Iter, List, OnDuplicate};
 pub use holder::Holder;
 pub use rows::Rows;
 
+pub(crate) use delta::Step;
 pub(crate) use frozen::{Frozen, Remains};
 pub(crate) use mutable::{Bounds, Mutable, Weigher};

@@ -1,5 +1,6 @@
 //! Tests of the public API. They are one program, so that they link once.
 
+mod composed;
 mod databases;
 mod derive;
 mod fixtures;
@@ -7,6 +8,7 @@ mod follow;
 mod frozen_model;
 mod journal;
 mod keys;
+mod lazy;
 mod loaders;
 mod local;
 mod local_model;

@@ -23,6 +23,9 @@ use crate::sql::fetch::Fetcher;
 use crate::sql::session::Session;
 use crate::store::{Delta, Rows};
 
+/// Past this many changed rows at once, a lazy cache drops everything instead.
+const MOST_TO_INVALIDATE: usize = 10_000;
+
 pub(in crate::sql) struct Follower {
     changes: Changes,
     /// Taken out for each pass and put back if that succeeds.
@@ -83,7 +86,8 @@ impl Follower {
         if let Some(plan) = last_plan {
             found = Some((self.state(&plan, &mut session, since).await?, plan));
         }
-        let rows = context.request.cached_rows;
+        let changes_only = context.request.wants_changes_only;
+        let rows = if changes_only { MOST_TO_INVALIDATE * 20 } else { context.request.cached_rows };
         let (state, plan) = match found
             .filter(|(state, _)| !matches!(judge(since, state, rows), Verdict::Reload(_)))
         {
@@ -101,6 +105,10 @@ impl Follower {
             Verdict::Changed(since) => {
                 let answer = changes(fetcher, session, &plan, since, state.changed, context).await;
                 answer.inspect_err(|_| self.is_stuck.store(true, Relaxed))?
+            }
+            Verdict::Reload(_) if changes_only => {
+                self.is_stuck.store(false, Relaxed);
+                (session, Rows::new().into())
             }
             Verdict::Reload(notice) => {
                 context.report().notice = notice;
@@ -184,7 +192,10 @@ async fn changes<T: Cached, DB: Backend>(
     let mut present = KeySet::default();
     if !rows.iter().filter_map(|row| T::KEYS.primary_key(row)).all(|key| present.insert(key)) {
         // The query gives one key twice. A full load reports that, or chooses as it was told to.
-        return fetcher.all(session, context).await;
+        return match context.request.wants_changes_only {
+            true => Ok((session, Rows::new().into())),
+            false => fetcher.all(session, context).await,
+        };
     }
     let mut delta = Delta::new();
     if rows.len() != keys {

@@ -5,17 +5,18 @@
 
 mod entries;
 mod room;
+mod shared;
 
 use std::sync::Arc;
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 
 pub(crate) use room::Bounds;
 
 use super::seq::Positions;
 use crate::error::{Error, ErrorKind, Result};
 use crate::evict::{Cause, Expiry, Lifetime, Order};
-use crate::key::{Cached, KeyKind, OwnedKey, Probe, Span};
+use crate::key::{Cached, KeyKind, OwnedKey, Probe, Seed, Span};
 use entries::{Entries, Item};
 use room::Room;
 
@@ -30,7 +31,7 @@ pub(crate) struct Mutable<T> {
     expiry: Expiry,
     weigher: Option<Weigher<T>>,
     /// Each pinned slot, and why it would have left if it is parked.
-    pinned: HashMap<u32, Option<Cause>, crate::key::Seed>,
+    pinned: HashMap<u32, Option<Cause>, Seed>,
     parked: usize,
     most_parked: usize,
     /// Rows that have left. The owner drops them, once it is safe to run users' code.
@@ -109,12 +110,14 @@ impl<T: Cached> Mutable<T> {
         self.entries.find_marker(key)
     }
 
+    /// The row with `key`, or the marker on it.
+    pub(crate) fn slot(&self, key: &(impl Probe<T> + ?Sized)) -> Option<u32> {
+        self.find(key).map(|(slot, _)| slot).or_else(|| self.find_marker(key))
+    }
+
     /// The slot with the same primary key as `row`: a row, or a marker that says there is none.
     pub(crate) fn slot_for(&self, row: &T) -> Option<u32> {
-        let find = |key: &dyn Probe<T>| {
-            self.find(key).map(|(slot, _)| slot).or_else(|| self.find_marker(key))
-        };
-        T::KEYS.keys()[0].with_entry(row, find)?
+        T::KEYS.keys()[0].with_entry(row, |key| self.slot(key))?
     }
 
     pub(crate) fn row(&self, slot: u32) -> Option<&Arc<T>> {
@@ -166,9 +169,7 @@ impl<T: Cached> Mutable<T> {
             .iter()
             .filter(|key| !key.kind().is_unique())
             .for_each(|key| _ = key.is_set(&row));
-        let identity =
-            T::KEYS.keys()[0].with_entry(&row, |key| self.entries.hash(key)).unwrap_or_default();
-        let weight = if self.room.is_weighed() { self.weigh(&row) } else { 0 };
+        let (identity, weight) = self.measure(&row);
         let slot = self.place(own, Item::Row(Arc::clone(&row)), identity, weight, pin)?;
         match lifetime {
             Some(lifetime) => self.expiry.set(slot, lifetime),
@@ -176,6 +177,12 @@ impl<T: Cached> Mutable<T> {
         }
         self.drop_markers(&row, KeyKind::Unique);
         Ok(slot)
+    }
+
+    /// A row's identity, and its weight if that counts.
+    fn measure(&self, row: &T) -> (u64, u64) {
+        let identity = T::KEYS.keys()[0].with_entry(row, |key| self.entries.hash(key));
+        (identity.unwrap_or_default(), if self.room.is_weighed() { self.weigh(row) } else { 0 })
     }
 
     fn weigh(&self, row: &T) -> u64 {
@@ -192,6 +199,24 @@ impl<T: Cached> Mutable<T> {
         let slot = self.place(own, Item::Marker(key), identity, MARKER_BYTES, false)?;
         self.expiry.set(slot, lifetime);
         Ok(slot)
+    }
+
+    /// Removes the rows with a collection key that are not among `rows`, the whole collection.
+    pub(crate) fn retain_members(&mut self, key: &impl Probe<T>, rows: &[Arc<T>]) {
+        let confirmed: HashSet<u32, Seed> =
+            rows.iter().filter_map(|row| self.slot_for(row)).collect();
+        let outdated: Vec<u32> =
+            self.members(key).filter(|slot| !confirmed.contains(slot)).collect();
+        outdated.into_iter().for_each(|slot| self.remove(slot, Cause::Replaced));
+    }
+
+    /// Drops a collection's marker unless it has `len` rows. The marker may have evicted one to make
+    /// its own room, or the load given rows that are none.
+    pub(crate) fn confirm_collection(&mut self, key: &impl Probe<T>, len: Option<usize>) {
+        if let Some(marker) = self.find_marker(key).filter(|_| len != Some(self.members(key).len()))
+        {
+            self.remove(marker, Cause::Replaced);
+        }
     }
 
     /// Turns a row into a pinned marker under its primary key. Its collections stay whole.

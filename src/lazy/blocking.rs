@@ -1,0 +1,62 @@
+//! Loading on a plain thread, through the same claims as async callers.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use super::LazyCache;
+use super::cycles::{self, RUNNING};
+use super::flight::{Cargo, Step};
+use crate::error::{BoxError, Error, Result};
+use crate::key::{Cached, UniqueKey};
+use crate::store::Holder;
+
+impl<T: Cached> LazyCache<T> {
+    /// As [`get_or_load`](Self::get_or_load), for a program with no runtime: `load` runs on this
+    /// thread, and waiting blocks it.
+    ///
+    /// With nothing to run in the background, it neither refreshes ahead nor times out, and serves
+    /// a stale row only if the load fails.
+    pub fn get_or_load_blocking<E: Into<BoxError>>(
+        &self,
+        key: impl UniqueKey<T>,
+        load: impl FnOnce() -> Result<Option<T>, E>,
+    ) -> Result<Option<Holder<T>>> {
+        let shared = &self.shared;
+        let wait_for =
+            |node: &_| cycles::wait_for(node).map_err(|error| error.in_cache(&shared.name));
+        let outcome = loop {
+            let stale = match shared.find(&key).usable() {
+                Ok(known) => return Ok(known.map(Holder::alone)),
+                Err(stale) => stale,
+            };
+            match shared.claim(&key, stale.as_ref(), None)? {
+                Step::Look => (),
+                Step::Wait(flight, _counted) => {
+                    let _edge = wait_for(&flight.node)?;
+                    if let Some(outcome) =
+                        flight.outcome_within(flight.until_lapse(shared.options.claim_lapse))
+                    {
+                        break outcome;
+                    }
+                }
+                Step::Load(claim) => {
+                    let flight = Arc::clone(&claim.flight);
+                    let _edge = wait_for(&flight.node)?;
+                    let found = catch_unwind(AssertUnwindSafe(|| {
+                        RUNNING.sync_scope(vec![Arc::clone(&flight.node)], load)
+                    }));
+                    claim.land(
+                        found
+                            .map_err(|panic| Error::from_panic(&*panic))
+                            .and_then(|found| found.map(Cargo::of).map_err(Error::other)),
+                    );
+                    break flight.outcome_within(None).unwrap_or_else(|| Err(shared.cut_short()));
+                }
+            }
+        };
+        let row = outcome
+            .map(|mut cargo| cargo.rows.pop())
+            .or_else(|error| shared.stand_by(&key).map(Some).ok_or(error))?;
+        Ok(row.map(Holder::alone))
+    }
+}

@@ -1,0 +1,154 @@
+//! The handle that users hold.
+
+use std::fmt;
+use std::sync::Arc;
+
+use tokio::task::JoinSet;
+
+use super::Builder;
+use super::follow::Feed;
+use super::shared::Shared;
+use crate::error::{Error, ErrorKind, Result};
+use crate::evict::Lifetime;
+use crate::key::{Cached, CollectionKey, UniqueKey};
+use crate::policy::{Policy, Settings};
+use crate::store::{Bounds, Holder};
+
+/// The hot part of a table, loaded row by row and shared by every thread.
+///
+/// A row that is loaded by one key is found by all. A clone is the same cache. The
+/// [module page](crate::lazy) is the guide.
+#[derive(Clone)]
+pub struct LazyCache<T: Cached> {
+    pub(super) shared: Arc<Shared<T>>,
+    pub(super) feed: Option<Arc<(Arc<Feed<T>>, JoinSet<()>)>>,
+}
+
+impl<T: Cached> LazyCache<T> {
+    /// Starts on a cache. `name` appears in its errors and logs.
+    pub fn builder(name: impl Into<String>) -> Builder<T> {
+        Builder::new(name.into())
+    }
+
+    /// The name it was built with.
+    pub fn name(&self) -> &str {
+        &self.shared.name
+    }
+
+    /// The row with a primary or unique key, if it is cached and fresh.
+    #[inline(always)]
+    pub fn get(&self, key: impl UniqueKey<T>) -> Option<Holder<T>> {
+        self.shared.get(&key).map(Holder::alone)
+    }
+
+    /// As [`get`](Self::get), for any form of key.
+    pub(crate) fn row(&self, key: &impl crate::key::Probe<T>) -> Option<Arc<T>> {
+        self.shared.get(key)
+    }
+
+    /// A whole collection, in order; `None` unless all of it is cached and fresh.
+    pub fn list(&self, key: impl CollectionKey<T>) -> Option<Vec<Holder<T>>> {
+        Some(self.shared.list(&key)?.into_iter().map(Holder::alone).collect())
+    }
+
+    /// How many rows it holds, each counted once. Those that are kept to be served stale count, as
+    /// do those of an invalidated group until they are next read.
+    pub fn len(&self) -> usize {
+        self.shared.write(|state| state.store.len())
+    }
+
+    /// Whether it holds none.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// Caches a row as the source has it now, without writing to the sink.
+    pub fn prime(&self, row: T) {
+        let (row, options) = (Arc::new(row), &self.shared.options);
+        self.shared.write(|state| {
+            state.log.push_row(&row);
+            state.keep(&row, options.groups_now(), &[], options);
+        });
+    }
+
+    /// Drops the row or marker with this key, under all its keys. A load that is under way for that
+    /// row is not stored, and no later caller joins it.
+    pub async fn invalidate(&self, key: impl UniqueKey<T>) -> Result<()> {
+        self.invalidate_blocking(key);
+        Ok(())
+    }
+
+    /// As [`invalidate`](Self::invalidate), for a program with no runtime.
+    pub fn invalidate_blocking(&self, key: impl UniqueKey<T>) {
+        self.shared.write(|state| state.invalidate(&key));
+    }
+
+    /// As [`invalidate`](Self::invalidate), for a collection and each of its rows.
+    pub async fn invalidate_list(&self, key: impl CollectionKey<T>) -> Result<()> {
+        self.shared.write(|state| state.invalidate(&key));
+        Ok(())
+    }
+
+    /// As [`invalidate`](Self::invalidate), for everything.
+    pub async fn invalidate_all(&self) -> Result<()> {
+        self.shared.write(|state| state.invalidate_all());
+        Ok(())
+    }
+
+    /// Returns once every change that was committed before the call has invalidated its rows.
+    ///
+    /// # Errors
+    ///
+    /// If the source cannot be asked, or the cache does not [`follow`](Builder::follow) one.
+    pub async fn caught_up(&self) -> Result<()> {
+        let idle = || {
+            Error::new(ErrorKind::Config, "it follows no source; build it with `.follow(…)`")
+                .in_cache(self.name())
+        };
+        self.feed.as_ref().ok_or_else(idle)?.0.catch_up().await
+    }
+
+    /// Gives a cached row a new lifetime, counted from now, and tells whether there was one.
+    pub fn set_lifetime(&self, key: impl UniqueKey<T>, lifetime: Lifetime) -> bool {
+        let lifetime = lifetime.adjusted(1.0, self.shared.options.grace());
+        self.shared.write(|state| {
+            state
+                .store
+                .find(&key)
+                .map(|(slot, _)| slot)
+                .map(|slot| state.store.set_lifetime(slot, lifetime))
+                .is_some()
+        })
+    }
+
+    /// Takes the settings of the `<lazy>` element with this cache's name; where it says nothing, the
+    /// builder's hold. Bounds and the order change at once, and lifetimes for rows stored from now on.
+    pub fn set_policy(&self, policy: &Policy) {
+        self.apply(policy.lazy(self.name()).or(&self.shared.options.settings));
+    }
+
+    /// Changes the most entries, evicting at once if need be. A zero counts as one.
+    pub fn set_capacity(&self, entries: u64) {
+        self.apply(
+            self.shared.state.read(|state, _| state.settings.clone()).entries(entries.max(1)),
+        );
+    }
+
+    fn apply(&self, settings: Settings) {
+        self.shared.write(|state| {
+            let order = settings.eviction.unwrap_or_default();
+            state.store.rebound(
+                Bounds::of(&settings),
+                order != state.settings.eviction.unwrap_or_default(),
+                || order.order(),
+            );
+            state.settings = settings;
+        });
+    }
+}
+
+impl<T: Cached> fmt::Debug for LazyCache<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("LazyCache").field("name", &self.name()).finish_non_exhaustive()
+    }
+}

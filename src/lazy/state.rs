@@ -1,0 +1,195 @@
+//! All that a lazy cache's lock guards, and the changes made under it.
+
+use std::sync::Arc;
+
+use hashbrown::{HashMap, HashTable};
+
+use super::builder::Options;
+use super::flight::Flight;
+use super::log::{Log, Ticket};
+use super::pushed::Kept;
+use crate::evict::{Cause, Lifetime};
+use crate::key::{Cached, KeyKind, OwnedKey, Probe, Seed};
+use crate::policy::Settings;
+use crate::store::{Bounds, Mutable};
+
+/// Tells whether something that a row was made from is as it was. It may read any cache, so it is
+/// never called under a lock.
+pub(super) type Condition = Arc<dyn Fn() -> bool + Send + Sync>;
+
+pub(super) struct State<T> {
+    pub(super) store: Mutable<T>,
+    /// By the address of the row, for those that have any. They go when it does.
+    pub(super) conditions: HashMap<usize, Arc<[Condition]>, Seed>,
+    pub(super) log: Log<T>,
+    /// The loads that a caller may yet join.
+    pub(super) flights: HashTable<Arc<Flight<T>>>,
+    pub(super) kept: HashTable<Arc<Kept<T>>>,
+    /// The policy's settings, over the builder's.
+    pub(super) settings: Settings,
+    pub(super) seed: Seed,
+}
+
+pub(super) fn address<T>(row: &Arc<T>) -> usize {
+    Arc::as_ptr(row).addr()
+}
+
+impl<T: Cached> State<T> {
+    pub(super) fn new(settings: Settings, options: &Options<T>) -> Self {
+        let order = || settings.eviction.unwrap_or_default().order();
+        Self {
+            store: Mutable::new(Bounds::of(&settings), usize::MAX, order, options.weigher.clone()),
+            conditions: HashMap::default(),
+            log: Log::new(),
+            flights: HashTable::new(),
+            kept: HashTable::new(),
+            settings,
+            seed: Seed::random(),
+        }
+    }
+
+    pub(super) fn ticket(&self, options: &Options<T>) -> Ticket {
+        self.log.ticket(options.groups_now())
+    }
+
+    /// Calls `each` with the kept keys that `row` has.
+    pub(super) fn kept_keys_of(&self, row: &T, mut each: impl FnMut(&Kept<T>)) {
+        for (_, key) in T::KEYS.unique_keys().take_while(|_| !self.kept.is_empty()) {
+            key.entries(row, |entry| self.kept_key(entry).into_iter().for_each(|kept| each(kept)));
+        }
+    }
+
+    pub(super) fn kept_key(&self, key: &(impl Probe<T> + ?Sized)) -> Option<&Arc<Kept<T>>> {
+        self.kept.find(key.hash_with(&self.seed), |kept| key.is(&kept.key))
+    }
+
+    /// Caches a row if it fits; it was current when its groups' clock read `groups_at`. Rows with one of its keys make way.
+    pub(super) fn keep(
+        &mut self,
+        row: &Arc<T>,
+        groups_at: u64,
+        conditions: &[Condition],
+        options: &Options<T>,
+    ) -> bool {
+        let own = self.store.slot_for(row);
+        while let Some((rival, _)) = self.store.rival(row, own) {
+            self.store.remove(rival, Cause::Replaced);
+        }
+        let mut is_pushed = false;
+        self.kept_keys_of(row, |kept| {
+            kept.publish(Some(row));
+            is_pushed = true;
+        });
+        // It may have lost the key by which it was kept.
+        own.filter(|_| !is_pushed && !self.kept.is_empty())
+            .into_iter()
+            .for_each(|slot| self.store.unpin(slot));
+        let lifetime =
+            if is_pushed { Lifetime::FOREVER } else { options.lifetime(&self.settings, row) };
+        if self.store.put(Arc::clone(row), Some(lifetime), is_pushed).is_err() {
+            self.drop_traces_of(row, Cause::Replaced);
+            return false;
+        }
+        if options.groups.is_some() || !conditions.is_empty() {
+            let all = conditions.iter().cloned().chain(options.group_condition(row, groups_at));
+            self.conditions.insert(address(row), all.collect());
+        }
+        true
+    }
+
+    /// Stores what a load found for `key`, unless it has been invalidated since it began.
+    pub(super) fn loaded(
+        &mut self,
+        key: &OwnedKey<T>,
+        ticket: &Ticket,
+        rows: &[Arc<T>],
+        conditions: &[Condition],
+        options: &Options<T>,
+    ) {
+        let is_collection = T::KEYS.keys()[key.slot()].kind() == KeyKind::Collection;
+        if let ([row], false) = (rows, is_collection) {
+            if self.log.spares_row(ticket, row) && self.log.spares_value(ticket, key) {
+                self.keep(row, ticket.groups_at, conditions, options);
+            }
+        } else if !self.log.spares_key(ticket, key) {
+            // What was invalidated may have joined the collection, or taken the key.
+        } else if is_collection {
+            self.store.retain_members(key, rows);
+            // The marker goes in first, so that a member which is evicted on the way takes it along.
+            let mut is_whole = self
+                .store
+                .mark(
+                    key.clone(),
+                    Lifetime::new(self.settings.after_write, self.settings.after_access),
+                )
+                .is_ok();
+            for row in rows {
+                is_whole &= self.keep(row, ticket.groups_at, &[], options);
+            }
+            self.store.confirm_collection(key, is_whole.then_some(rows.len()));
+        } else {
+            if let Some((slot, _)) = self.store.find(key) {
+                self.store.remove(slot, Cause::Replaced);
+            }
+            let kept = self.kept_key(key).inspect(|kept| kept.publish(None)).is_some();
+            let lifetime = Lifetime::new(
+                self.settings.absent.or(self.settings.after_write),
+                self.settings.after_access,
+            );
+            // A composed absence has no row to hang its conditions on.
+            if conditions.is_empty()
+                && let Ok(slot) = self.store.mark(key.clone(), lifetime)
+                && kept
+            {
+                self.store.pin_forever(slot);
+            }
+        }
+    }
+
+    /// Caches a row that was written or pushed. If that is out of date already, it is invalidated.
+    pub(super) fn written(&mut self, row: &Arc<T>, ticket: &Ticket, options: &Options<T>) {
+        let is_current = self.log.spares_row(ticket, row);
+        self.log.push_row(row);
+        if is_current {
+            _ = self.keep(row, ticket.groups_at, &[], options)
+        } else {
+            self.invalidate_row(row)
+        }
+    }
+
+    /// Drops the row or marker with a unique key, or a collection with all its rows.
+    pub(super) fn invalidate(&mut self, key: &(impl Probe<T> + ?Sized)) {
+        self.log.push(key);
+        let own = self.store.slot(key);
+        for slot in self.store.members(key).chain(own).collect::<Vec<_>>() {
+            if let Some(row) = self.store.row(slot) {
+                self.log.push_row(row);
+            }
+            self.store.remove(slot, Cause::Invalidated);
+        }
+        self.kept_key(key).into_iter().for_each(|kept| kept.reload());
+    }
+
+    /// Drops all that is known of a row which the source now has, or had, in this form.
+    pub(super) fn invalidate_row(&mut self, row: &T) {
+        self.log.push_row(row);
+        self.drop_traces_of(row, Cause::Invalidated);
+        self.kept_keys_of(row, Kept::reload);
+    }
+
+    fn drop_traces_of(&mut self, row: &T, cause: Cause) {
+        while let Some(slot) =
+            self.store.slot_for(row).or_else(|| Some(self.store.rival(row, None)?.0))
+        {
+            self.store.remove(slot, cause);
+        }
+        self.store.drop_markers(row, KeyKind::Unique);
+        self.store.drop_markers(row, KeyKind::Collection);
+    }
+
+    pub(super) fn invalidate_all(&mut self) {
+        self.log.push_everything();
+        self.store.slots().into_iter().for_each(|slot| self.store.remove(slot, Cause::Invalidated));
+        self.kept.iter().for_each(|kept| kept.reload());
+    }
+}

@@ -1,0 +1,96 @@
+//! Writes through to the source.
+
+use std::sync::Arc;
+
+use super::LazyCache;
+use crate::error::{Error, ErrorKind, Result};
+use crate::key::{Cached, Probe};
+use crate::sink::{Outgoing, write_together};
+use crate::store::Holder;
+
+/// Each of these writes to the sink first, and to the cache once that has committed. It runs as a
+/// Tokio task, so it ends even if its caller leaves. If it fails, the row is invalidated, since the
+/// source may or may not have it.
+impl<T: Cached> LazyCache<T> {
+    /// Inserts a row, or overwrites the one with its primary key. With no sink it only caches it.
+    pub async fn put(&self, row: T) -> Result<()> {
+        if self.shared.options.sink.is_none() {
+            self.prime(row);
+            return Ok(());
+        }
+        self.write_through(None, Some(Arc::new(row))).await
+    }
+
+    /// Changes a row that was read from this cache. A sink with a version column refuses it with
+    /// [`ErrorKind::Conflict`] if the row has changed since.
+    pub async fn replace(&self, old: &Holder<T>, new: T) -> Result<()> {
+        if !T::KEYS.keys()[0].same_place(old, &new) {
+            return Err(Error::new(ErrorKind::Config, "a row cannot change its primary key")
+                .in_cache(self.name()));
+        }
+        self.write_through(Some(old.to_arc()), Some(Arc::new(new))).await
+    }
+
+    /// Deletes a row that was read from this cache.
+    pub async fn delete(&self, old: &Holder<T>) -> Result<()> {
+        self.write_through(Some(old.to_arc()), None).await
+    }
+
+    async fn write_through(&self, old: Option<Arc<T>>, new: Option<Arc<T>>) -> Result<()> {
+        let refuse = |cause| Error::new(ErrorKind::Config, cause).in_cache(self.name());
+        let sink = self
+            .shared
+            .options
+            .sink
+            .clone()
+            .ok_or_else(|| refuse("it has no sink; build it with `.sink(…)`"))?;
+        let runtime = tokio::runtime::Handle::try_current()
+            .map_err(|_| refuse("a write needs a Tokio runtime"))?;
+        let (cache, change) = (self.clone(), Outgoing::new(sink, old.clone(), new).overwriting());
+        let write = async move {
+            let (shared, Some(row)) = (&cache.shared, change.row()) else { return Ok(()) };
+            let hash = shared.state.read(|state, _| {
+                T::KEYS.keys()[0].with_entry(row, |key: &dyn Probe<T>| key.hash_with(&state.seed))
+            });
+            let _turn = shared.writing[hash.unwrap_or_default() as usize % shared.writing.len()]
+                .lock()
+                .await;
+            let ticket = shared.state.read(|state, _| state.ticket(&shared.options));
+            let mut doubt = cache.doubt([Arc::clone(row)]);
+            write_together(&[&change]).await?;
+            shared.write(|state| {
+                // An update sets only what differs from `old`, so the result is known only if that was current.
+                let cached = state.store.slot_for(row).and_then(|slot| state.store.row(slot));
+                let is_known = old
+                    .as_ref()
+                    .is_none_or(|old| cached.is_some_and(|cached| Arc::ptr_eq(cached, old)));
+                if let Some(new) = change.new.as_ref().filter(|_| is_known && change.is_exact()) {
+                    state.written(new, &ticket, &shared.options);
+                    doubt.rows.clear();
+                }
+            });
+            Ok(())
+        };
+        runtime.spawn(write).await.map_err(Error::from_task)?
+    }
+
+    /// Invalidates `rows` when the result is dropped, however their write ends.
+    pub(crate) fn doubt(&self, rows: impl IntoIterator<Item = Arc<T>>) -> Doubt<T> {
+        Doubt { cache: self.clone(), rows: rows.into_iter().collect() }
+    }
+}
+
+pub(crate) struct Doubt<T: Cached> {
+    cache: LazyCache<T>,
+    rows: Vec<Arc<T>>,
+}
+
+impl<T: Cached> Drop for Doubt<T> {
+    fn drop(&mut self) {
+        if !self.rows.is_empty() {
+            self.cache
+                .shared
+                .write(|state| self.rows.iter().for_each(|row| state.invalidate_row(row)));
+        }
+    }
+}
