@@ -141,7 +141,7 @@ async fn every_snapshot_is_whole_and_the_cache_ends_equal_on_postgres() {
     let db = databases::postgres().await;
     let cut = || -> Fault {
         const OTHERS: &str = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = current_database() AND pid <> pg_backend_pid()";
-        Box::pin(async { drop(sqlx::raw_sql(OTHERS).execute(&db.pool).await.unwrap()) })
+        Box::pin(async { _ = sqlx::raw_sql(OTHERS).execute(&db.pool).await.unwrap() })
     };
     let restart = |mode: &'static str| -> Fault {
         let script = std::env::var("LARDER_TEST_RESTART_POSTGRES")

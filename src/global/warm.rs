@@ -40,10 +40,12 @@ struct Header {
     stamp: Stamp,
 }
 
+type Contents<T> = (Stamp, Rows<T>);
+
 #[derive(Clone)]
 pub(super) struct WarmStart<T: Cached> {
     path: PathBuf,
-    read: fn(&Path) -> Result<(Stamp, Rows<T>), BoxError>,
+    read: fn(&Path) -> Result<Contents<T>, BoxError>,
     write: fn(&Path, &Stamp, &Snapshot<T>) -> Result<(), BoxError>,
 }
 
@@ -55,7 +57,7 @@ impl<T: Cached> WarmStart<T> {
         Self { path, read, write }
     }
 
-    pub(super) fn read(&self) -> Result<(Stamp, Rows<T>)> {
+    pub(super) fn read(&self) -> Result<Contents<T>> {
         (self.read)(&self.path).map_err(|cause| {
             let kind = if self.path.exists() { ErrorKind::Decode } else { ErrorKind::Source };
             Error::new(kind, format!("cannot read {}", self.path.display())).caused_by(cause)
@@ -117,9 +119,7 @@ fn write_frame(file: &mut impl Write, value: &impl Serialize) -> Result<(), BoxE
     Ok(file.write_all(&frame)?)
 }
 
-fn read<T: Cached + Serialize + DeserializeOwned>(
-    path: &Path,
-) -> Result<(Stamp, Rows<T>), BoxError> {
+fn read<T: Cached + Serialize + DeserializeOwned>(path: &Path) -> Result<Contents<T>, BoxError> {
     let mut file = BufReader::new(File::open(path)?);
     if read_array(&mut file)? != MAGIC {
         return Err("it is not a warm-start file of format 1".into());

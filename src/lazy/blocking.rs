@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::LazyCache;
 use super::cycles::{self, RUNNING};
-use super::flight::{Cargo, Step};
+use super::flight::{Cargo, Role, Step};
 use crate::error::{BoxError, Error, Result};
 use crate::key::{Cached, UniqueKey};
 use crate::store::Holder;
@@ -29,7 +29,7 @@ impl<T: Cached> LazyCache<T> {
                 Ok(known) => return Ok(known.map(Holder::alone)),
                 Err(stale) => stale,
             };
-            match shared.claim(&key, stale.as_ref(), None)? {
+            match shared.claim(&key, stale.as_ref(), &Role::Loader)? {
                 Step::Look => (),
                 Step::Wait(flight, _counted) => {
                     let _edge = wait_for(&flight.node)?;

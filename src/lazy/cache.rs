@@ -3,10 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
-use tokio::task::JoinSet;
-
 use super::Builder;
-use super::follow::Feed;
+use super::follow::Following;
 use super::shared::Shared;
 use crate::error::{Error, ErrorKind, Result};
 use crate::evict::Lifetime;
@@ -21,7 +19,7 @@ use crate::store::{Bounds, Holder};
 #[derive(Clone)]
 pub struct LazyCache<T: Cached> {
     pub(super) shared: Arc<Shared<T>>,
-    pub(super) feed: Option<Arc<(Arc<Feed<T>>, JoinSet<()>)>>,
+    pub(super) feed: Option<Arc<Following<T>>>,
 }
 
 impl<T: Cached> LazyCache<T> {
@@ -105,10 +103,11 @@ impl<T: Cached> LazyCache<T> {
             Error::new(ErrorKind::Config, "it follows no source; build it with `.follow(…)`")
                 .in_cache(self.name())
         };
-        self.feed.as_ref().ok_or_else(idle)?.0.catch_up().await
+        self.feed.as_ref().ok_or_else(idle)?.feed.catch_up().await
     }
 
-    /// Gives a cached row a new lifetime, counted from now, and tells whether there was one.
+    /// Gives a cached row a new lifetime, counted from now, and tells whether it did. A key that is
+    /// kept current has no lifetime to change.
     pub fn set_lifetime(&self, key: impl UniqueKey<T>, lifetime: Lifetime) -> bool {
         let lifetime = lifetime.adjusted(1.0, self.shared.options.grace());
         self.shared.write(|state| {
@@ -116,6 +115,7 @@ impl<T: Cached> LazyCache<T> {
                 .store
                 .find(&key)
                 .map(|(slot, _)| slot)
+                .filter(|&slot| !state.store.is_pinned(slot))
                 .map(|slot| state.store.set_lifetime(slot, lifetime))
                 .is_some()
         })

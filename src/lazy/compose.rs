@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use parking_lot::Mutex;
 
 use super::LazyCache;
-use super::flight::Cargo;
+use super::flight::{Cargo, Role};
 use super::loads::cargo;
 use super::state::Condition;
 use crate::error::{BoxError, Result};
@@ -49,7 +49,7 @@ impl<T: Cached> LazyCache<T> {
                 })
             }
         };
-        Ok(self.shared.fetch(&key, load).await?.row)
+        Ok(self.shared.fetch(&key, Role::Composer, load).await?.row)
     }
 }
 

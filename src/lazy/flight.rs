@@ -23,6 +23,10 @@ pub(super) struct Cargo<T> {
 }
 
 impl<T> Cargo<T> {
+    pub(super) fn holds(&self) -> bool {
+        self.conditions.iter().all(|holds| holds())
+    }
+
     pub(super) fn of(rows: impl IntoIterator<Item = T>) -> Self {
         Self { rows: rows.into_iter().map(Arc::new).collect(), conditions: Vec::new() }
     }
@@ -101,6 +105,15 @@ impl<T> Drop for Permit<T> {
     }
 }
 
+/// How a caller that missed would load.
+pub(super) enum Role<'a, T: Cached> {
+    Loader,
+    /// It never shares a flight with another loader, whose parts may be older than its call.
+    Composer,
+    /// In the same query as this claim.
+    Beside(&'a Claim<T>),
+}
+
 /// What a caller that missed is to do.
 pub(super) enum Step<T: Cached> {
     /// Look again: something has been stored since.
@@ -117,13 +130,12 @@ pub(super) struct Claim<T: Cached> {
 }
 
 impl<T: Cached> Shared<T> {
-    /// Decides for a caller that found nothing fresh for `key`, or only `seen`. It shares the permit
-    /// of the claim `beside`, if there is one.
+    /// Decides for a caller that found nothing fresh for `key`, or only `seen`.
     pub(super) fn claim(
         self: &Arc<Self>,
         key: &impl Probe<T>,
         seen: Option<&Arc<T>>,
-        beside: Option<&Claim<T>>,
+        role: &Role<'_, T>,
     ) -> Result<Step<T>> {
         self.write(|state| {
             let is_new = |(_, row): (u32, &Arc<T>)| seen.is_none_or(|seen| !Arc::ptr_eq(seen, row));
@@ -139,25 +151,26 @@ impl<T: Cached> Shared<T> {
             };
             let joined =
                 state.flights.find(hash, |flight| key.is(&flight.key)).filter(is_current).cloned();
+            let is_composer = matches!(role, Role::Composer);
             if let Some(flight) = &joined
                 && flight.until_lapse(options.claim_lapse) != Some(Duration::ZERO)
-                && flight.progress.lock().loaders >= options.loads_per_key
+                && (is_composer || flight.progress.lock().loaders >= options.loads_per_key)
             {
                 return Ok(Step::Wait(
                     Arc::clone(flight),
                     Permit::take(self, |shared| &shared.waiters, options.max_waiters, "waiters")?,
                 ));
             }
-            let permit = match beside {
-                Some(claim) => claim.permit.clone(),
-                None => Some(Arc::new(Permit::take(
+            let permit = match role {
+                Role::Beside(claim) => claim.permit.clone(),
+                _ => Some(Arc::new(Permit::take(
                     self,
                     |shared| &shared.loads,
                     options.max_loads,
                     "loads",
                 )?)),
             };
-            let flight = joined.unwrap_or_else(|| {
+            let flight = joined.filter(|_| !is_composer).unwrap_or_else(|| {
                 let progress =
                     Mutex::new(Progress { loaders: 0, claimed_at: Instant::now(), outcome: None });
                 let flight = Arc::new(Flight {

@@ -23,12 +23,17 @@ pub(super) struct Feed<T> {
     position: Mutex<Option<Option<Arc<[u8]>>>>,
 }
 
+/// A feed with its tasks, which end when this is dropped.
+pub(super) struct Following<T> {
+    pub(super) feed: Arc<Feed<T>>,
+    _tasks: JoinSet<()>,
+}
+
 impl<T: Cached> Feed<T> {
-    /// The feed, and its tasks, which end when dropped.
     pub(super) fn start(
         cache: &Arc<Shared<T>>,
         loader: Arc<dyn DynLoader<T>>,
-    ) -> Result<(Arc<Self>, JoinSet<()>)> {
+    ) -> Result<Following<T>> {
         let no_runtime = |_| {
             Error::new(ErrorKind::Config, "`follow` needs a Tokio runtime").in_cache(&cache.name)
         };
@@ -50,7 +55,7 @@ impl<T: Cached> Feed<T> {
             }
         };
         tasks.spawn_on(follow, &runtime);
-        Ok((feed, tasks))
+        Ok(Following { feed, _tasks: tasks })
     }
 
     pub(super) async fn catch_up(&self) -> Result<()> {

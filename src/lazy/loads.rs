@@ -8,7 +8,7 @@ use futures_util::FutureExt;
 
 use super::LazyCache;
 use super::cycles::{self, Node, RUNNING};
-use super::flight::{Cargo, Claim, Flight, Step};
+use super::flight::{Cargo, Claim, Flight, Role, Step};
 use super::shared::{Age, Found, Shared};
 use crate::error::{BoxError, Error, ErrorKind, Result};
 use crate::key::{Cached, CollectionKey, Probe, UniqueKey};
@@ -67,7 +67,7 @@ impl<T: Cached> LazyCache<T> {
         E: Into<BoxError> + 'static,
         F: Future<Output = Result<Option<T>, E>> + Send + 'static,
     {
-        self.shared.fetch(&key, || cargo(load())).await
+        self.shared.fetch(&key, Role::Loader, || cargo(load())).await
     }
 
     /// A whole collection in order, from `load` unless all of it is cached. It loads and fails as
@@ -86,7 +86,9 @@ impl<T: Cached> LazyCache<T> {
             if let Some(rows) = shared.list(&key) {
                 break rows;
             }
-            if let Some(cargo) = shared.step(shared.claim(&key, None, None)?, &mut load).await {
+            if let Some(cargo) =
+                shared.step(shared.claim(&key, None, &Role::Loader)?, &mut load).await
+            {
                 break T::KEYS.keys()[key.slot()].sorted(cargo?.rows);
             }
         };
@@ -110,7 +112,7 @@ impl<T: Cached> LazyCache<T> {
                 Ok(known) => return Ok(known),
                 Err(stale) => stale,
             };
-            let outcome = match shared.claim(key, stale.as_ref(), None)? {
+            let outcome = match shared.claim(key, stale.as_ref(), &Role::Loader)? {
                 Step::Look => None,
                 Step::Wait(flight, _counted) => shared.wait(&flight, true).await,
                 Step::Load(claim) => {
@@ -185,6 +187,7 @@ impl<T: Cached> Shared<T> {
     pub(super) async fn fetch<F>(
         self: &Arc<Self>,
         key: &impl Probe<T>,
+        role: Role<'_, T>,
         load: impl FnOnce() -> F,
     ) -> Result<Fetched<T>>
     where
@@ -198,7 +201,7 @@ impl<T: Cached> Shared<T> {
                 Found::Row(row, age) if options.serves_at_once(age) => {
                     // At a bound, the refresh is left to a later caller.
                     if let (Ok(Step::Load(claim)), Some(load)) =
-                        (self.claim(key, Some(&row), None), load)
+                        (self.claim(key, Some(&row), &role), load)
                     {
                         self.start(claim, load);
                     }
@@ -212,18 +215,14 @@ impl<T: Cached> Shared<T> {
                 Found::Nothing => (None, false),
             };
             let soft_limit = options.soft_timeout.filter(|_| has_stand_by);
-            let outcome = match self.claim(key, old.as_ref(), None) {
+            let outcome = match self.claim(key, old.as_ref(), &role) {
                 Ok(step) => within(soft_limit, self.step(step, &mut load)).await,
                 Err(bound) => Some(Some(Err(bound))),
             };
             let fall_back = || self.stand_by(key).map(Fetched::stale);
             match outcome {
                 // One who joined late may have come after a part of a composed value changed.
-                Some(Some(Ok(cargo)))
-                    if load.is_some() && !cargo.conditions.iter().all(|holds| holds()) =>
-                {
-                    ()
-                }
+                Some(Some(Ok(cargo))) if load.is_some() && !cargo.holds() => (),
                 Some(Some(Ok(mut cargo))) => return Ok(Fetched::fresh(cargo.rows.pop())),
                 Some(Some(Err(error))) => return fall_back().ok_or(error),
                 Some(None) => (),

@@ -23,14 +23,16 @@ pub(super) struct Striped<S> {
     state: UnsafeCell<S>,
 }
 
-#[repr(align(128))]
+#[repr(C, align(128))]
 struct Stripe {
     lock: RwLock<()>,
+    last_reader: AtomicUsize,
     hits: Hits,
 }
 
 /// Threads that share a stripe may overwrite each other's hits, which costs only precision. Writers
 /// read it under the lock, so no ordering is needed.
+#[repr(C)]
 pub(super) struct Hits {
     count: AtomicUsize,
     slots: [AtomicU32; HITS],
@@ -56,14 +58,20 @@ impl Hits {
 // SAFETY: as for `RwLock`: readers share `&S` between threads, and a writer has `&mut S` on any.
 unsafe impl<S: Send + Sync> Sync for Striped<S> {}
 
-#[inline(always)]
-fn thread_number() -> usize {
-    static NEXT: AtomicUsize = AtomicUsize::new(1);
-    thread_local!(static NUMBER: Cell<usize> = const { Cell::new(0) });
-    if NUMBER.get() == 0 {
-        NUMBER.set(NEXT.fetch_add(1, Relaxed));
+thread_local! {
+    /// Picks this thread's stripe. Its address tells the thread from others.
+    static CHOICE: Cell<usize> = const { Cell::new(0) };
+}
+
+impl Stripe {
+    /// A thread that keeps meeting another here moves on, so busy threads end up apart.
+    #[cold]
+    fn meet(&self, thread: usize) {
+        self.last_reader.store(thread, Relaxed);
+        if fastrand::u8(..8) == 0 {
+            CHOICE.set(fastrand::usize(..));
+        }
     }
-    NUMBER.get()
 }
 
 #[allow(unsafe_code)]
@@ -71,14 +79,21 @@ impl<S> Striped<S> {
     pub(super) fn new(state: S) -> Self {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let hits = || Hits { count: 0.into(), slots: std::array::from_fn(|_| 0.into()) };
-        let stripes = (0..cores.next_power_of_two().min(MOST_STRIPES))
-            .map(|_| Stripe { lock: RwLock::new(()), hits: hits() });
+        let stripes = (0..cores.next_power_of_two().min(MOST_STRIPES)).map(|_| Stripe {
+            lock: RwLock::new(()),
+            last_reader: 0.into(),
+            hits: hits(),
+        });
         Self { stripes: stripes.collect(), state: state.into() }
     }
 
     #[inline(always)]
     pub(super) fn read<R>(&self, work: impl FnOnce(&S, &Hits) -> R) -> R {
-        let stripe = &self.stripes[thread_number() & (self.stripes.len() - 1)];
+        let (choice, thread) = CHOICE.with(|choice| (choice.get(), choice.as_ptr().addr()));
+        let stripe = &self.stripes[choice & (self.stripes.len() - 1)];
+        if stripe.last_reader.load(Relaxed) != thread {
+            stripe.meet(thread);
+        }
         let _guard = stripe.lock.read().unwrap_or_else(PoisonError::into_inner);
         // SAFETY: a writer holds every stripe, so there is none while this one is held.
         work(unsafe { &*self.state.get() }, &stripe.hits)

@@ -6,7 +6,7 @@ use hashbrown::HashTable;
 
 use super::LazyCache;
 use super::cycles;
-use super::flight::{Cargo, Claim, Step};
+use super::flight::{Cargo, Claim, Role, Step};
 use super::loads::{cargo, detach};
 use crate::error::{BoxError, Result};
 use crate::key::{Cached, OwnedKey, Probe, Seed, UniqueKey};
@@ -16,14 +16,15 @@ impl<T: Cached> LazyCache<T> {
     /// The row for each of `values`, in their order, under the key that `key` makes, such as
     /// `User::by_id`.
     ///
-    /// `load` is called at most once, with the values that are neither cached nor being loaded, and
-    /// gives their rows in any order. Those that it leaves out get not-found markers. It runs and
-    /// fails as in [`get_or_load`](Self::get_or_load), but no row is served stale.
+    /// `load` is called with the values that are neither cached nor being loaded, and gives their
+    /// rows in any order; those that it leaves out get not-found markers. It is called again only
+    /// for keys whose other loader went away. It runs and fails as in
+    /// [`get_or_load`](Self::get_or_load), but no row is served stale.
     pub async fn get_many<'v, V, K, E, F>(
         &self,
         values: &'v [V],
         key: impl Fn(&'v V) -> K,
-        load: impl FnOnce(Vec<V>) -> F,
+        mut load: impl FnMut(Vec<V>) -> F,
     ) -> Result<Vec<Option<Holder<T>>>>
     where
         V: Clone,
@@ -32,46 +33,58 @@ impl<T: Cached> LazyCache<T> {
         F: Future<Output = Result<Vec<T>, E>> + Send + 'static,
     {
         let shared = &self.shared;
-        let mut rows = vec![None; values.len()];
-        let (mut claims, mut missing, mut flights) =
-            (Vec::<(OwnedKey<T>, Claim<T>)>::new(), Vec::new(), Vec::new());
-        for (at, value) in values.iter().enumerate() {
-            let key = key(value);
-            loop {
+        let (mut rows, mut unanswered) =
+            (vec![None; values.len()], Vec::from_iter(0..values.len()));
+        while !unanswered.is_empty() {
+            let (mut claims, mut missing, mut flights) =
+                (Vec::<(OwnedKey<T>, Claim<T>)>::new(), Vec::new(), Vec::new());
+            for at in std::mem::take(&mut unanswered) {
+                let key = key(&values[at]);
                 let stale = match shared.find(&key).usable() {
-                    Ok(known) => break rows[at] = known,
+                    Ok(known) => {
+                        rows[at] = known;
+                        continue;
+                    }
                     Err(stale) => stale,
                 };
-                let flight = match shared.claim(
-                    &key,
-                    stale.as_ref(),
-                    claims.first().map(|first| &first.1),
-                )? {
-                    Step::Look => continue,
-                    Step::Wait(flight, _) => flight,
+                let role = claims.first().map_or(Role::Loader, |first| Role::Beside(&first.1));
+                let (flight, waiter) = match shared.claim(&key, stale.as_ref(), &role)? {
+                    Step::Look => {
+                        unanswered.push(at);
+                        continue;
+                    }
+                    Step::Wait(flight, permit) => (flight, Some(permit)),
                     Step::Load(claim) => {
                         let flight = Arc::clone(&claim.flight);
                         claims.push((key.to_key(), claim));
-                        missing.push(value.clone());
-                        flight
+                        missing.push(values[at].clone());
+                        (flight, None)
                     }
                 };
                 let edge =
                     cycles::wait_for(&flight.node).map_err(|cycle| cycle.in_cache(&shared.name))?;
-                break flights.push((at, flight, edge));
+                flights.push((at, flight, waiter, edge));
             }
-        }
-        if !claims.is_empty() {
-            let nodes = claims.iter().map(|(_, claim)| Arc::clone(&claim.flight.node)).collect();
-            detach(
-                nodes,
-                shared.options.timeout,
-                || cargo(load(missing)),
-                |found| share_out(claims, found),
-            );
-        }
-        for (at, flight, _edge) in flights {
-            rows[at] = shared.wait_out(&flight).await?.rows.pop();
+            if !claims.is_empty() {
+                let nodes =
+                    claims.iter().map(|(_, claim)| Arc::clone(&claim.flight.node)).collect();
+                detach(
+                    nodes,
+                    shared.options.timeout,
+                    || cargo(load(missing)),
+                    |found| share_out(claims, found),
+                );
+            }
+            for (at, flight, waiter, _edge) in flights {
+                let outcome = match waiter {
+                    Some(_) => shared.wait(&flight, true).await,
+                    None => Some(shared.wait_out(&flight).await),
+                };
+                match outcome {
+                    Some(cargo) => rows[at] = cargo?.rows.pop(),
+                    None => unanswered.push(at),
+                }
+            }
         }
         Ok(rows.into_iter().map(|row| row.map(Holder::alone)).collect())
     }

@@ -9,7 +9,7 @@ use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep};
 
 use super::LazyCache;
-use super::flight::Cargo;
+use super::flight::{Cargo, Role};
 use super::loads::cargo;
 use super::shared::Shared;
 use crate::error::{BoxError, Error, ErrorKind, Result};
@@ -19,7 +19,8 @@ use crate::store::Holder;
 
 /// Kept rows are never evicted, so their number is bounded instead.
 const MOST_KEPT: usize = 10_000;
-const RETRY_AFTER: Duration = Duration::from_secs(1);
+/// A reload may fail or be overtaken, and a group's invalidation wakes no one, so it also looks this often.
+const CHECK_EVERY: Duration = Duration::from_secs(1);
 
 pub(super) struct Kept<T> {
     pub(super) key: OwnedKey<T>,
@@ -83,19 +84,30 @@ impl<T: Cached> LazyCache<T> {
         F: Future<Output = Result<Option<T>, E>> + Send + 'static,
     {
         let (shared, load) = (&self.shared, Arc::new(move || cargo(load())));
-        shared.fetch(&key, &*load).await?;
+        shared.fetch(&key, Role::Loader, &*load).await?;
         let refuse = |kind, cause| Error::new(kind, cause).in_cache(self.name());
         let runtime = tokio::runtime::Handle::try_current()
             .map_err(|_| refuse(ErrorKind::Config, "this needs a Tokio runtime"))?;
-        let mut changes = shared.write(|state| {
+        let (mut changes, new) = shared.write(|state| {
             if let Some(kept) = state.kept_key(&key) {
                 let left = kept.left();
                 *kept.term.lock() = (Instant::now(), time.max(left));
-                return Ok(kept.row.subscribe());
+                return Ok((kept.row.subscribe(), None));
             } else if state.kept.len() >= MOST_KEPT {
                 return Err(refuse(ErrorKind::Limit, "10,000 keys are kept current already"));
             }
-            state.store.slot(&key).into_iter().for_each(|slot| state.store.pin_forever(slot));
+            if let Some(slot) = state.store.slot(&key) {
+                // A row that was only served stale must not pass for current from here on.
+                let is_fresh = state
+                    .store
+                    .observe(slot)
+                    .is_some_and(|(_, left)| left > shared.options.grace());
+                if is_fresh {
+                    state.store.pin_forever(slot)
+                } else {
+                    state.store.remove(slot, Cause::Expired)
+                }
+            }
             let (row, changes) =
                 watch::channel(state.store.find(&key).map(|(_, row)| Arc::clone(row)));
             let kept = Arc::new(Kept {
@@ -107,11 +119,14 @@ impl<T: Cached> LazyCache<T> {
             state.kept.insert_unique(key.hash_with(&state.seed), Arc::clone(&kept), |other| {
                 other.key.hash_with(&state.seed)
             });
-            runtime.spawn(tend(Term(Arc::downgrade(shared), kept), Arc::clone(&load)));
-            Ok(changes)
+            Ok((changes, Some(kept)))
         })?;
+        // Outside the lock, which a `Term` takes if the runtime is closing and drops it at once.
+        if let Some(kept) = new {
+            runtime.spawn(tend(Term(Arc::downgrade(shared), kept), Arc::clone(&load)));
+        }
         // It may have been invalidated or evicted between the first load and now.
-        shared.fetch(&key, &*load).await?;
+        shared.fetch(&key, Role::Loader, &*load).await?;
         changes.mark_unchanged();
         Ok(Pushed(changes))
     }
@@ -155,13 +170,11 @@ where
     let kept = &term.1;
     while !term.end(false) {
         tokio::select! {
-            () = sleep(kept.left()) => continue,
+            () = sleep(kept.left().min(CHECK_EVERY)) => (),
             () = kept.is_missing.notified() => (),
         }
-        let Some(shared) = term.0.upgrade() else { return };
-        if shared.fetch(&kept.key, &*load).await.is_err() {
-            sleep(RETRY_AFTER.min(kept.left())).await;
-            kept.reload();
+        if let Some(shared) = term.0.upgrade().filter(|_| !kept.left().is_zero()) {
+            let _ = shared.fetch(&kept.key, Role::Loader, &*load).await;
         }
     }
 }

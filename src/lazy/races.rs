@@ -5,7 +5,7 @@ use std::sync::Arc;
 use shuttle::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use shuttle::thread;
 
-use super::flight::{Cargo, Step};
+use super::flight::{Cargo, Role, Step};
 use super::{Groups, LazyCache};
 use crate::Cached;
 
@@ -40,7 +40,7 @@ impl World {
             if let Ok(known) = shared.find(&key).usable() {
                 break known;
             }
-            let flight = match shared.claim(&key, None, None).unwrap() {
+            let flight = match shared.claim(&key, None, &Role::Loader).unwrap() {
                 Step::Look => continue,
                 Step::Wait(flight, _) => flight,
                 Step::Load(claim) => {

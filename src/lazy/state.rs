@@ -71,6 +71,10 @@ impl<T: Cached> State<T> {
         conditions: &[Condition],
         options: &Options<T>,
     ) -> bool {
+        let in_groups = options.group_condition(row, groups_at);
+        if in_groups.as_ref().is_some_and(|is_valid| !is_valid()) {
+            return false;
+        }
         let own = self.store.slot_for(row);
         while let Some((rival, _)) = self.store.rival(row, own) {
             self.store.remove(rival, Cause::Replaced);
@@ -90,8 +94,8 @@ impl<T: Cached> State<T> {
             self.drop_traces_of(row, Cause::Replaced);
             return false;
         }
-        if options.groups.is_some() || !conditions.is_empty() {
-            let all = conditions.iter().cloned().chain(options.group_condition(row, groups_at));
+        if in_groups.is_some() || !conditions.is_empty() {
+            let all = conditions.iter().cloned().chain(in_groups);
             self.conditions.insert(address(row), all.collect());
         }
         true
@@ -115,18 +119,10 @@ impl<T: Cached> State<T> {
             // What was invalidated may have joined the collection, or taken the key.
         } else if is_collection {
             self.store.retain_members(key, rows);
-            // The marker goes in first, so that a member which is evicted on the way takes it along.
-            let mut is_whole = self
-                .store
-                .mark(
-                    key.clone(),
-                    Lifetime::new(self.settings.after_write, self.settings.after_access),
-                )
-                .is_ok();
-            for row in rows {
-                is_whole &= self.keep(row, ticket.groups_at, &[], options);
+            if rows.iter().all(|row| self.keep(row, ticket.groups_at, &[], options)) {
+                let lifetime = Lifetime::new(self.settings.after_write, self.settings.after_access);
+                self.store.mark_whole(key, rows.len(), lifetime);
             }
-            self.store.confirm_collection(key, is_whole.then_some(rows.len()));
         } else {
             if let Some((slot, _)) = self.store.find(key) {
                 self.store.remove(slot, Cause::Replaced);
@@ -150,10 +146,8 @@ impl<T: Cached> State<T> {
     pub(super) fn written(&mut self, row: &Arc<T>, ticket: &Ticket, options: &Options<T>) {
         let is_current = self.log.spares_row(ticket, row);
         self.log.push_row(row);
-        if is_current {
-            _ = self.keep(row, ticket.groups_at, &[], options)
-        } else {
-            self.invalidate_row(row)
+        if !(is_current && self.keep(row, ticket.groups_at, &[], options)) {
+            self.invalidate_row(row);
         }
     }
 

@@ -97,12 +97,9 @@ impl<T: Cached> Shelf<T> {
         rows.extend(written.filter_map(|slot| self.store.row(slot)).cloned());
 
         self.store.retain_members(key, &rows);
-        // The marker goes in first, so that a member which is evicted on the way takes it along.
-        let mut is_whole = self.store.mark(key.to_key(), self.lifetime).is_ok();
-        for row in &rows[..clean] {
-            is_whole &= self.take_in(row);
+        if rows[..clean].iter().filter(|row| self.take_in(row)).count() == clean {
+            self.store.mark_whole(key, rows.len(), self.lifetime);
         }
-        self.store.confirm_collection(key, is_whole.then_some(rows.len()));
         T::KEYS.keys()[key.slot()].sorted(rows).into_iter().map(Holder::alone).collect()
     }
 }

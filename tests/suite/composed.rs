@@ -147,6 +147,7 @@ async fn a_kept_key_outlasts_eviction_expiry_and_invalidation_until_its_time_end
     };
     let score = || cache.get(User::by_id(&1)).map(|row| row.score);
     let mut pushed = keep(60).await;
+    assert!(!cache.set_lifetime(User::by_id(&1), larder::evict::Lifetime::after_write(SECOND)));
     (2..50).for_each(|id| cache.prime(user(id)));
     sleep(50 * SECOND).await;
     assert_eq!(score(), Some(0));
@@ -162,4 +163,16 @@ async fn a_kept_key_outlasts_eviction_expiry_and_invalidation_until_its_time_end
     sleep(50 * SECOND).await;
     assert_eq!(score(), Some(2));
     assert!(!pushed.changed().await && score().is_none());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stale_row_is_not_kept_as_current() {
+    let cache = users().after_write(SECOND).stale_if_error(60 * SECOND).build().unwrap();
+    cache.prime(user(1));
+    sleep(2 * SECOND).await;
+    let kept = cache
+        .keep_current(User::by_id(&1), 60 * SECOND, async || Err::<Option<User>, _>("down"))
+        .await;
+    assert_fails(kept, ErrorKind::Source, &["down"]);
+    assert!(cache.get(User::by_id(&1)).is_none());
 }

@@ -150,6 +150,33 @@ async fn a_load_that_is_invalidated_is_neither_stored_nor_joined() {
     }
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_load_from_before_its_group_was_invalidated_does_not_shorten_a_collection() {
+    let (groups, mut source) = (Groups::new(), Source::new());
+    let cache = users().groups(&groups, |row| [row.id]).build().unwrap();
+    let early = source.caller(&cache, 1);
+    let [old] = source.begun().await;
+    groups.invalidate(1_i64);
+    let moved = async || Ok::<_, Error>(vec![User { team: "blue".into(), ..user(1) }]);
+    cache.list_or_load(User::by_team("blue"), moved).await.unwrap();
+    answer(old, 0);
+    score(early).await;
+    assert_eq!(held(cache.list(User::by_team("blue")).unwrap()), [1]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn get_many_takes_over_from_a_request_that_is_dropped_in_mid_load() {
+    let cache = users().build().unwrap();
+    let mut request = LocalCache::new(&Policy::default().with_lazy_fallback(&cache));
+    let hung =
+        request.get_or_load(User::by_id(&1), std::future::pending::<Result<Option<User>, Error>>);
+    let many = cache.get_many(&[1, 2], User::by_id, |ids| async {
+        Ok::<_, Error>(ids.into_iter().map(user).collect())
+    });
+    let (_, rows) = tokio::join!(biased; tokio::time::timeout(SECOND, hung), many);
+    assert_eq!(held(rows.unwrap().into_iter().flatten()), [1, 2]);
+}
+
 #[tokio::test]
 async fn loads_that_wait_for_themselves_or_each_other_fail() {
     let cache = users().build().unwrap();

@@ -180,11 +180,16 @@ impl<T: Cached> Index<T> {
         let &Filing { key, seed, slot, .. } = filing;
         match self {
             Self::Unique(table) => {
-                if let Some(hash) = old.and_then(|row| filing.hash(row)) {
-                    let _ =
-                        table.find_entry(hash, |entry| entry.1 == slot).map(|entry| entry.remove());
+                let [old_hash, new_hash] = [old, new].map(|row| filing.hash(row?));
+                if let Some(Ok(mut entry)) =
+                    old_hash.map(|hash| table.find_entry(hash, |entry| entry.1 == slot))
+                {
+                    match new.filter(|_| new_hash == old_hash) {
+                        Some(row) => return entry.get_mut().0 = Arc::clone(row),
+                        None => drop(entry.remove()),
+                    }
                 }
-                if let Some((hash, row)) = new.and_then(|row| Some((filing.hash(row)?, row))) {
+                if let Some((hash, row)) = new_hash.zip(new) {
                     table.insert_unique(hash, (Arc::clone(row), slot), |entry| {
                         filing.hash(&entry.0).unwrap_or_default()
                     });

@@ -90,7 +90,7 @@ impl<T: Cached> Mutable<T> {
     #[inline(always)]
     pub(crate) fn get(&mut self, key: &(impl Probe<T> + ?Sized)) -> Option<&Arc<T>> {
         let (slot, row) = self.entries.find(key)?;
-        if self.parked == 0 || !self.is_parked(slot) {
+        if !self.is_parked(slot) {
             self.room.touch(slot);
             if self.expiry.is_active() {
                 self.expiry.touch(slot);
@@ -170,12 +170,14 @@ impl<T: Cached> Mutable<T> {
             .filter(|key| !key.kind().is_unique())
             .for_each(|key| _ = key.is_set(&row));
         let (identity, weight) = self.measure(&row);
-        let slot = self.place(own, Item::Row(Arc::clone(&row)), identity, weight, pin)?;
+        let slot = self.place(own, Item::Row(row), identity, weight, pin)?;
         match lifetime {
             Some(lifetime) => self.expiry.set(slot, lifetime),
             None => self.expiry.restart(slot),
         }
-        self.drop_markers(&row, KeyKind::Unique);
+        if let Some(row) = self.entries.has_markers().then(|| self.row(slot).cloned()).flatten() {
+            self.drop_markers(&row, KeyKind::Unique);
+        }
         Ok(slot)
     }
 
@@ -210,11 +212,13 @@ impl<T: Cached> Mutable<T> {
         outdated.into_iter().for_each(|slot| self.remove(slot, Cause::Replaced));
     }
 
-    /// Drops a collection's marker unless it has `len` rows. The marker may have evicted one to make
-    /// its own room, or the load given rows that are none.
-    pub(crate) fn confirm_collection(&mut self, key: &impl Probe<T>, len: Option<usize>) {
-        if let Some(marker) = self.find_marker(key).filter(|_| len != Some(self.members(key).len()))
-        {
+    /// Marks a collection as whole if it has all `len` of its rows. Some may have been evicted as the
+    /// others came, or to make the marker's own room; or the load may have given rows that are none.
+    pub(crate) fn mark_whole(&mut self, key: &impl Probe<T>, len: usize, lifetime: Lifetime) {
+        if self.members(key).len() == len {
+            let _ = self.mark(key.to_key(), lifetime);
+        }
+        if let Some(marker) = self.find_marker(key).filter(|_| self.members(key).len() != len) {
             self.remove(marker, Cause::Replaced);
         }
     }
@@ -328,8 +332,9 @@ impl<T: Cached> Mutable<T> {
         }
     }
 
+    #[inline(always)]
     fn is_parked(&self, slot: u32) -> bool {
-        matches!(self.pinned.get(&slot), Some(Some(_)))
+        self.parked > 0 && matches!(self.pinned.get(&slot), Some(Some(_)))
     }
 
     pub(crate) fn has_parked(&self) -> bool {

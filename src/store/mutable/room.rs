@@ -65,9 +65,15 @@ impl Room {
         let Some(order) = self.order.as_mut().map(Order::any) else { return };
         self.weights.resize(self.weights.len().max(slot as usize + 1), None);
         let old = self.weights[slot as usize].replace(weight);
+        if old == Some(weight) {
+            return order.touch(slot);
+        }
         self.bytes = self.bytes - old.unwrap_or(0) + weight;
         self.entries += u64::from(old.is_none());
-        let by_bytes = self.bounds.bytes / (self.bytes / self.entries).max(1);
+        let by_bytes = match self.bytes {
+            0 => u64::MAX,
+            bytes => self.bounds.bytes / (bytes / self.entries).max(1),
+        };
         let fit = self.bounds.entries.min(by_bytes).clamp(1, u32::MAX.into());
         if fit.abs_diff(self.told) > self.told / 16 {
             self.told = fit;

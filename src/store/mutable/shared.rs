@@ -22,6 +22,10 @@ impl<T: Cached> Mutable<T> {
         }
     }
 
+    pub(crate) fn is_pinned(&self, slot: u32) -> bool {
+        self.pinned.contains_key(&slot)
+    }
+
     /// Keeps an entry until it is removed.
     pub(crate) fn pin_forever(&mut self, slot: u32) {
         self.pinned.entry(slot).or_default();
