@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use shuttle::scheduler::PctScheduler;
 use shuttle::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use shuttle::thread;
 
@@ -92,11 +93,8 @@ fn explore(actors: &'static [fn(&World)], check: fn(&World)) {
             |state, _| state.flights.is_empty() && state.conditions.len() == state.store.len()
         ));
     };
-    shuttle::Runner::new(
-        shuttle::scheduler::RandomScheduler::new_from_seed(1, 2000),
-        Default::default(),
-    )
-    .run(run);
+    // This scheduler holds a thread back for long stretches, which these races need.
+    shuttle::Runner::new(PctScheduler::new_from_seed(1, 3, 3000), Default::default()).run(run);
 }
 
 const BY_ID: fn(&World) = |world| world.read(Row::by_id(&1));

@@ -465,6 +465,20 @@ mod sql {
             assert!(cache.get(User::by_id(&9)).is_none());
         }
 
+        async fn under_a_version_column_a_put_raises_it_and_an_old_replace_conflicts(db) {
+            db.run(TABLE).await;
+            let sink = SqlSink::new(db.pool.clone(), "users").key("id", |row: &User| &row.id).column("team", |row| &row.team);
+            let cache = users().sink(sink.version("score", |row| &mut row.score)).build().unwrap();
+            let by_id = SqlByKey::new(db.pool.clone(), ALL, "id");
+            let read = async || cache.get_or_load(User::by_id(&1), || by_id.one(1_i64)).await.unwrap().unwrap();
+            let first = read().await;
+            cache.put(scoring(1, 50)).await.unwrap();
+            assert_eq!(read().await.score, 1);
+            assert_fails(cache.replace(&first, user(1)).await, ErrorKind::Conflict, &["id = 1"]);
+            cache.replace(&read().await, user(1)).await.unwrap();
+            assert_eq!(cached(&cache), Some(2));
+        }
+
         async fn no_read_is_older_than_a_finished_invalidation(db) {
             db.run(TABLE).await;
             let (cache, settled) = (users().capacity(3).build().unwrap(), Arc::new(AtomicI64::new(0)));
